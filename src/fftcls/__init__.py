@@ -1,0 +1,82 @@
+"""CLs limits and discovery significances by Fourier transform (Hu & Nielsen, physics/9906010).
+
+Build a model with `Channel` and `Model`, or read one with `read_root`, `load` or `from_hist`.
+Then call `hypotest`, `upper_limit`, `discovery` or `scan`.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from fftcls._version import __version__
+
+if TYPE_CHECKING:
+    from fftcls import plot as plot
+    from fftcls.adapter import EventPDF as EventPDF
+    from fftcls.adapter import event_pdf as event_pdf
+    from fftcls.errors import FftclsError as FftclsError
+    from fftcls.errors import FftclsWarning as FftclsWarning
+    from fftcls.errors import FitError as FitError
+    from fftcls.errors import InputError as InputError
+    from fftcls.errors import InputWarning as InputWarning
+    from fftcls.errors import PrecisionWarning as PrecisionWarning
+    from fftcls.inference.api import discovery as discovery
+    from fftcls.inference.api import hypotest as hypotest
+    from fftcls.inference.api import upper_limit as upper_limit
+    from fftcls.inference.ensemble import ensemble_pdf as ensemble_pdf
+    from fftcls.inference.scanning import scan as scan
+    from fftcls.model.channel import Channel as Channel
+    from fftcls.model.model import Model as Model
+    from fftcls.model.unbinned import UnbinnedChannel as UnbinnedChannel
+    from fftcls.model.uncertainties import FreeNorm as FreeNorm
+    from fftcls.model.uncertainties import MCStats as MCStats
+    from fftcls.model.uncertainties import Rate as Rate
+    from fftcls.model.uncertainties import Shape as Shape
+    from fftcls.model.uncertainties import Sideband as Sideband
+    from fftcls.readers.events import fill as fill
+    from fftcls.readers.loading import load as load
+    from fftcls.readers.many_axes import from_hist as from_hist
+    from fftcls.readers.root_model import read_root as read_root
+    from fftcls.results import DiscoveryResult as DiscoveryResult
+    from fftcls.results import HypotestResult as HypotestResult
+    from fftcls.results import LimitResult as LimitResult
+    from fftcls.scan_result import ScanResult as ScanResult
+    from fftcls.writers.restore import read_result as read_result
+
+# Imported on first use, so that `fftcls --help` loads no numerical library.
+_NAMES_BY_MODULE = {
+    "adapter": "EventPDF event_pdf",
+    "errors": "FftclsError FftclsWarning FitError InputError InputWarning PrecisionWarning",
+    "inference.api": "discovery hypotest upper_limit",
+    "inference.ensemble": "ensemble_pdf",
+    "inference.scanning": "scan",
+    "model.channel": "Channel",
+    "model.model": "Model",
+    "model.unbinned": "UnbinnedChannel",
+    "model.uncertainties": "FreeNorm MCStats Rate Shape Sideband",
+    "readers.events": "fill",
+    "readers.loading": "load",
+    "readers.many_axes": "from_hist",
+    "readers.root_model": "read_root",
+    "results": "DiscoveryResult HypotestResult LimitResult",
+    "scan_result": "ScanResult",
+    "writers.restore": "read_result",
+}
+_MODULE_OF = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names.split()}
+
+__all__ = ["__version__"]
+__all__ += sorted(_MODULE_OF)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "plot"]
+
+
+if not TYPE_CHECKING:  # a type checker should still flag a misspelt name
+
+    def __getattr__(name: str) -> Any:
+        if name == "plot":
+            return import_module("fftcls.plot")
+        if name not in _MODULE_OF:
+            raise AttributeError(f"module 'fftcls' has no attribute {name!r}")
+        value = globals()[name] = getattr(import_module(f"fftcls.{_MODULE_OF[name]}"), name)
+        return value

@@ -1,0 +1,1 @@
+"""Distributions of sums of Poisson counts, by Fourier transform. Arrays only."""

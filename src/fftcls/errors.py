@@ -1,0 +1,50 @@
+"""The errors and warnings of fftcls."""
+
+import difflib
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+from types import FrameType
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+class FftclsError(Exception):
+    """Base of every error that fftcls raises on purpose."""
+
+
+class InputError(FftclsError, ValueError):
+    """A file, template or option cannot be used. The message names the place and the remedy."""
+
+
+class FitError(FftclsError, RuntimeError):
+    """A fit or a limit search failed, so there is no number to report."""
+
+
+class FftclsWarning(UserWarning):
+    """Base of every warning of fftcls."""
+
+
+class InputWarning(FftclsWarning):
+    """An input is doubtful, or part of it was left out."""
+
+
+class PrecisionWarning(FftclsWarning):
+    """A number is less accurate than was asked for."""
+
+
+def warn(message: str, category: type[FftclsWarning] = InputWarning) -> str:
+    """Warn at the user's own line, and return the message so that a result can keep it."""
+    level = 1
+    frame: FrameType | None = sys._getframe()
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)
+    return message
+
+
+def nearest(name: str, known: Iterable[str], count: int = 5) -> str:
+    """List the known names that most resemble `name`, for an error message."""
+    close = difflib.get_close_matches(name, sorted(set(known)), n=count, cutoff=0)
+    return ", ".join(map(repr, close)) or "none"

@@ -1,0 +1,1 @@
+"""A model compiled to arrays: yields, derivatives, fits and priors."""

@@ -1,0 +1,1 @@
+"""The one model type that every reader builds."""

@@ -1,0 +1,1 @@
+"""Results to ROOT, JSON and CSV files, and back."""
