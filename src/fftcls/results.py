@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 
 from fftcls.arrays import Floats
 
@@ -95,10 +95,11 @@ class Result:
     """What all results share."""
 
     method: str
-    rel_error: float  # of the observed numbers; of the expected ones if there are no data
     options: Mapping[str, Any]  # the keywords of the call
     inputs: tuple[str, ...]  # the files that the model was read from
     _notes: list[str]  # grows if a value that is computed on demand warns
+
+    _KEYS: ClassVar[tuple[str, ...]] = ()  # what `to_dict` holds besides the common keys
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -107,13 +108,42 @@ class Result:
 
     def to_root(self, path: str | os.PathLike[str]) -> None:
         """Write the result as ROOT histograms. `fftcls.read_result` gives it back."""
-        raise NotImplementedError
+        from fftcls.writers.root import write_root
+
+        write_root(self, path)
+
+    def to_json(self, path: str | os.PathLike[str]) -> None:
+        """Write what `to_dict` gives as a JSON file."""
+        from fftcls.writers.text import write_json
+
+        write_json(self, path)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as plain JSON values, keyed like its attributes.
+
+        JSON has no infinities, so they become the strings "Infinity" and "-Infinity", which
+        `float` accepts. NaN becomes None.
+        """
+        from fftcls.writers.plain import summary
+
+        return summary(self)
+
+    def __repr__(self) -> str:
+        from fftcls.display import result_text
+
+        return result_text(self)
+
+    def _repr_html_(self) -> str:
+        from fftcls.display import result_html
+
+        return result_html(self)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class PointResult(Result):
     """A result for one model, with the evidence behind it."""
 
+    rel_error: float  # of the observed numbers; of the expected ones if there are no data
     q_obs: float | None  # the observed statistic: -2 ln Q, or the profiled ratio where it is used
     _fits: Lazy[Mapping[str, Fit]]
     _distributions: Lazy[Distributions]
@@ -132,17 +162,26 @@ class PointResult(Result):
     @property
     def q_b(self) -> hist.Hist:
         """The probability per bin of the statistic under background only."""
-        raise NotImplementedError
+        return self._statistic(self._distributions.get().b)
 
     @property
     def q_sb(self) -> hist.Hist:
         """The probability per bin of the statistic under signal plus background."""
-        raise NotImplementedError
+        return self._statistic(self._distributions.get().sb)
 
     @property
     def rho1(self) -> Mapping[str, EventPDF]:
         """Each channel's per-event PDF."""
         return self._rho1.get()
+
+    def _statistic(self, probabilities: Floats) -> hist.Hist:
+        import hist
+
+        edges = self._distributions.get().edges
+        axis = hist.axis.Regular(len(edges) - 1, edges[0], edges[-1], name="q", label="-2 ln Q")
+        result = hist.Hist(axis, storage=hist.storage.Weight())
+        result.view()["value"] = probabilities  # the variances stay zero: these are not counts
+        return result
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -155,6 +194,8 @@ class HypotestResult(PointResult):
     clb: float | None
     p0: float | None
     _cls_expected: Lazy[Band]
+
+    _KEYS = ("mu", "cls", "clsb", "clb", "p0", "cls_expected")
 
     @property
     def cls_expected(self) -> Band:
@@ -170,6 +211,8 @@ class LimitResult(PointResult):
     observed: float | None
     _expected: Lazy[Band]
     _curve: Lazy[Curve]
+
+    _KEYS = ("cl", "observed", "expected")
 
     @property
     def expected(self) -> Band:
@@ -191,6 +234,8 @@ class DiscoveryResult(PointResult):
     significance: float | None  # negative for a deficit, -inf if p0 is 1
     mu_hat: float | None
     _reach: Lazy[Reach]
+
+    _KEYS = ("mu", "p0", "significance", "mu_hat", "median_significance", "p_3sigma", "p_5sigma")
 
     @property
     def median_significance(self) -> float:
