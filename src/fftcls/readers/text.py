@@ -1,0 +1,145 @@
+"""Text and JSON files, however they were saved."""
+
+from __future__ import annotations
+
+import codecs
+import gzip
+import json
+import os
+import re
+import zlib
+from typing import Any
+
+import numpy as np
+
+from fftcls.capacity import MAX_NESTING, MAX_TEXT_BYTES, require_at_most
+from fftcls.errors import InputError
+
+Path = str | os.PathLike[str]
+
+_GZIP = b"\x1f\x8b"
+_MARKS = (  # UTF-32 first: its little-endian mark begins like that of UTF-16
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_ODD_SPACES = "\u00a0\u2002\u2003\u2007\u2009\u202f\u3000"
+_INVISIBLE = "\ufeff\u200b\u2060"
+_JSON_STRING = r'"[^"\\]*(?:\\.[^"\\]*)*"'
+_NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
+
+
+def read_text(path: Path) -> str:
+    """The text of a file, with plain newlines and spaces. It may be compressed with gzip."""
+    text = _decode(read_bytes(path), path)
+    if not text.isascii():
+        text = re.sub(f"[{_INVISIBLE}]", "", re.sub(f"[{_ODD_SPACES}]", " ", text))
+    return text
+
+
+def read_json(path: Path) -> Any:
+    """The value in a JSON file. It may be compressed with gzip."""
+    text = _decode(read_bytes(path), path)
+    require_at_most(_depth(text), MAX_NESTING, "levels of nesting", str(path), "Flatten the file.")
+    if not text.isascii():  # names keep their characters: checksums depend on them
+        odd = f'({_JSON_STRING}|".*)|[{_ODD_SPACES}{_INVISIBLE}]'
+        text = re.sub(odd, lambda match: match[1] or " ", text)
+
+    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        result = dict(pairs)
+        if len(result) < len(pairs):
+            last = {key: index for index, (key, _) in enumerate(pairs)}
+            twice = next(key for index, (key, _) in enumerate(pairs) if last[key] != index)
+            raise InputError(f"{path}: an object has the key {twice!r} twice. Remove one.")
+        return result
+
+    try:
+        return json.loads(text, object_pairs_hook=unique)
+    except json.JSONDecodeError as error:
+        near = text[max(0, error.pos - 20) : error.pos + 20]
+        raise InputError(
+            f"{path}, line {error.lineno}, column {error.colno}: not valid JSON near {near!r} "
+            f"({error.msg}). Correct it there, or check that the file is complete."
+        ) from None
+    except InputError:
+        raise
+    except ValueError:  # Python refuses to convert integers of thousands of digits
+        raise InputError(f"{path}: a number has too many digits. Shorten it.") from None
+
+
+def first_characters(path: Path, count: int = 4096) -> str:
+    """The beginning of a file, enough to tell its kind. Binary files are not refused."""
+    raw = read_bytes(path, count)
+    return raw.decode(_wide_encoding(raw) or "utf-8", errors="replace").lstrip(_INVISIBLE)
+
+
+def read_bytes(path: Path, count: int | None = None) -> bytes:
+    """The contents of a file after decompression, or their first `count` bytes."""
+    wanted = MAX_TEXT_BYTES + 1 if count is None else count
+    blocks: list[bytes] = []
+    size = 0
+    try:
+        with open(path, "rb") as file:
+            stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == _GZIP else file
+            while size < wanted and (block := stream.read(min(wanted - size, 2**22))):
+                blocks.append(block)
+                size += len(block)
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise InputError(f"{path}: the gzip file is damaged ({error}). Copy it again.") from None
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(f"{path}: cannot read the file ({reason}). Check the path.") from None
+    if size > MAX_TEXT_BYTES:
+        raise InputError(
+            f"{path}: the file holds more than the limit of {MAX_TEXT_BYTES:,} bytes "
+            "(after decompression). Split it."
+        )
+    return b"".join(blocks)
+
+
+def _wide_encoding(raw: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 shows as a zero in every other byte of ASCII text.
+    even, odd = raw[0:200:2], raw[1:200:2]
+    if 0 not in even and odd.count(0) > len(odd) / 2:
+        return "utf-16-le"
+    if 0 not in odd and even.count(0) > len(even) / 2:
+        return "utf-16-be"
+    return None
+
+
+def _decode(raw: bytes, path: Path) -> str:
+    encoding = _wide_encoding(raw)
+    try:
+        text = raw.decode(encoding or "utf-8-sig")
+    except UnicodeDecodeError:
+        if encoding:
+            raise InputError(f"{path}: not valid {encoding} text. Save it as UTF-8.") from None
+        text = raw.removeprefix(codecs.BOM_UTF8).decode("latin-1")
+    if "\0" in text:
+        raise InputError(f"{path}: this is a binary file, not text. Check the path.")
+    if "\r" in text:
+        text = re.sub(r"\r*\n|\r+", "\n", text) if "\n" in text else text.replace("\r", "\n")
+    return text.rstrip("\x1a")  # the end-of-file mark of DOS
+
+
+def _depth(text: str) -> int:
+    """How deeply JSON text nests. Found without recursion, which would overflow the stack."""
+    raw = text.encode("ascii", errors="ignore")
+    if b"\\" in raw:
+        raw = raw.replace(b"\\\\", b"").replace(b'\\"', b"")
+    marks = np.frombuffer(raw.translate(None, _NOT_STRUCTURE), dtype=np.uint8)
+    deepest = depth = quotes = 0
+    for start in range(0, len(marks), 2**20):
+        block = marks[start : start + 2**20]
+        seen = quotes + np.cumsum(block == ord('"'))
+        opens = (block == ord("[")) | (block == ord("{"))
+        closes = (block == ord("]")) | (block == ord("}"))
+        levels = depth + np.cumsum((opens.astype(np.int8) - closes) * (seen & 1 == 0))
+        deepest, depth, quotes = max(deepest, int(levels.max())), int(levels[-1]), int(seen[-1])
+        if deepest > MAX_NESTING:
+            break
+    return deepest
