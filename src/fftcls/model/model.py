@@ -3,29 +3,143 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
+from fftcls.capacity import MAX_BINS, MAX_PARAMETERS, require_at_most
+from fftcls.errors import InputError, nearest, warn
+from fftcls.model.draft import Draft, Uncertainty
 from fftcls.model.parts import ChannelParts, Parameter
+from fftcls.model.selection import as_patterns, matching
+from fftcls.model.validation import altered
 
 if TYPE_CHECKING:
     from fftcls.model.formula import Formula
 
 
 class Model:
-    """Channels, and the uncertainties that act on them."""
+    """Channels, and the uncertainties that act on them. A model never changes.
+
+    Parameters
+    ----------
+    channels
+        Channels, models, or one of either. Parameters of equal name are shared between them.
+    uncertainties
+        `Rate`, `Shape`, `Sideband`, `FreeNorm` and `MCStats` declarations.
+
+    >>> from fftcls import Channel, Rate
+    >>> sr = Channel(name="sr", signal=[3.0], background=[1.5], data=[2])
+    >>> model = Model([sr], uncertainties=[Rate("norm", 1.3, samples="background")])
+    >>> list(model.parameters), model.frozen("*").parameters["norm"].fixed
+    (['norm'], True)
+    """
 
     channels: tuple[ChannelParts, ...]
     _parameters: dict[str, Parameter]
     _formulas: dict[str, Formula]
     _sources: tuple[str, ...]
     _notes: tuple[str, ...]
+    _mass: float | None = None
     _compiled: Any = None  # kept here by `likelihood`, so that a model is compiled once
 
-    def __init__(self, channels: Iterable[ChannelParts]) -> None:
-        self.channels = tuple(channels)
-        self._parameters, self._formulas = {}, {}
-        self._sources = tuple(dict.fromkeys(s for c in self.channels for s in c.sources))
-        self._notes = tuple(note for c in self.channels for note in c.notes)
+    def __init__(
+        self,
+        channels: ChannelParts | Model | Iterable[ChannelParts | Model],
+        uncertainties: Uncertainty | Iterable[Uncertainty] = (),
+    ) -> None:
+        draft, masses = Draft(), set()
+        for part in _listed(channels, (ChannelParts, Model), "channels or models"):
+            if isinstance(part, ChannelParts):
+                draft.add_channels([part])
+                continue
+            draft.sources += part._sources
+            draft.notes += part._notes
+            draft.add_channels(part.channels)
+            draft.add_parameters(part._parameters.values())
+            draft.add_formulas(part._formulas)
+            masses |= {part._mass} - {None}
+        declared = _listed(uncertainties, (Uncertainty,), "uncertainties such as Rate")
+        for uncertainty in sorted(declared, key=lambda u: u._needs_the_others):
+            uncertainty._apply(draft)
+        if len(masses) > 1:
+            listed = " and ".join(f"{mass}" for mass in sorted(masses, key=str))
+            draft.notes.append(warn(f"the combined models were read at the masses {listed}."))
+        self._finish(draft, masses.pop() if len(masses) == 1 else None)
+
+    @property
+    def parameters(self) -> Mapping[str, Parameter]:
+        """By name, each parameter's `constraint`, `start`, `low`, `high`, `fixed` and `groups`."""
+        return MappingProxyType(self._parameters)
+
+    def frozen(self, *names: str) -> Model:
+        """A model with these parameters held at their start. Each name may be a glob or a group.
+
+        `model.frozen("*")` gives statistics-only results.
+        """
+        groups: dict[str, list[str]] = {}
+        for parameter in self._parameters.values():
+            for group in parameter.groups:
+                groups.setdefault(group, []).append(parameter.name)
+        parameters = dict(self._parameters)
+        for pattern in as_patterns(names, "frozen"):
+            found = matching(pattern, parameters)
+            found += [name for group in matching(pattern, groups) for name in groups[group]]
+            if not found and pattern != "*":
+                raise InputError(
+                    f"no parameter or group matches {pattern!r}, so there is nothing to freeze. "
+                    f"Nearest: {nearest(pattern, [*parameters, *groups])}."
+                )
+            parameters.update({name: replace(parameters[name], fixed=True) for name in found})
+        return self._with(_parameters=parameters)
+
+    def blinded(self) -> Model:
+        """A model without the data, which gives expected results only."""
+        return self._with(channels=_without_data(self.channels))
+
+    def __repr__(self) -> str:
+        from fftcls.display import model_text
+
+        return model_text(self)
+
+    def _repr_html_(self) -> str:
+        from fftcls.display import model_html
+
+        return model_html(self)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if not name.startswith("_"):
+            raise AttributeError(f"a Model never changes: build a new one to set {name!r}.")
+        super().__setattr__(name, value)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_compiled"}
+
+    def _with(self, **fields: Any) -> Model:
+        model = Model.__new__(Model)
+        vars(model).update(self.__getstate__(), **fields)
+        return model
+
+    def _finish(self, draft: Draft, mass: float | None) -> None:
+        channels = tuple(draft.channels.values())
+        if not channels:
+            raise InputError("a model needs at least one channel.")
+        place = draft.sources[0] if draft.sources else "the model"
+        require_at_most(sum(c.size for c in channels), MAX_BINS, "bins", place, "Rebin.")
+        require_at_most(len(draft.parameters), MAX_PARAMETERS, "parameters", place, "Prune them.")
+        blind = [channel.name for channel in channels if channel.data is None]
+        if 0 < len(blind) < len(channels):
+            channels = _without_data(channels)
+            message = f"channel {blind[0]!r} has no data, so the whole model is blind"
+            draft.notes.append(warn(f"{message}: the data of the other channels are not used."))
+        vars(self).update(
+            channels=channels,
+            _parameters=draft.parameters,
+            _formulas=draft.formulas,
+            _sources=tuple(dict.fromkeys(draft.sources)),
+            _notes=tuple(dict.fromkeys(draft.notes)),
+            _mass=mass,
+        )
 
 
 def assemble(
@@ -35,16 +149,33 @@ def assemble(
     *,
     sources: Iterable[str] = (),
     notes: Iterable[str] = (),
+    mass: float | None = None,
 ) -> Model:
     """Make a model from finished parts, as the readers of datacards and workspaces do."""
-    model = Model(channels)
-    model._parameters = {parameter.name: parameter for parameter in parameters}
-    model._formulas = dict(formulas or {})
-    model._sources = tuple(dict.fromkeys([*sources, *model._sources]))
-    model._notes += tuple(notes)
+    draft = Draft(sources=list(sources))
+    draft.add_channels(channels)
+    draft.add_parameters(parameters)
+    draft.add_formulas(formulas or {})
+    draft.notes += notes
+    model = Model.__new__(Model)
+    model._finish(draft, mass)
     return model
 
 
-def as_model(model: Model | ChannelParts) -> Model:
-    """Accept a lone channel wherever a model is expected."""
-    return model if isinstance(model, Model) else Model([model])
+def as_model(model: Model | ChannelParts | Iterable[ChannelParts | Model]) -> Model:
+    """Accept a lone channel, or a list of them, wherever a model is expected."""
+    return model if isinstance(model, Model) else Model(model)
+
+
+def _listed(given: Any, kinds: tuple[type, ...], what: str) -> list[Any]:
+    is_many = isinstance(given, Iterable) and not isinstance(given, (str, Mapping))
+    items = list(given) if is_many else [given]
+    for item in items:
+        if not isinstance(item, kinds):
+            hint = " Read a file with load or read_root." if isinstance(item, str) else ""
+            raise InputError(f"a Model takes a list of {what}, not {item!r:.80}.{hint}")
+    return items
+
+
+def _without_data(channels: Iterable[ChannelParts]) -> tuple[ChannelParts, ...]:
+    return tuple(altered(channel, data=None) for channel in channels)

@@ -1,0 +1,106 @@
+"""Per-bin parameters for the Monte Carlo statistics of templates, by Combine's autoMCStats."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fftcls.capacity import MAX_PARAMETERS, require_at_most
+from fftcls.model.nominal import nominal_norm, nominal_template
+from fftcls.model.parts import BinFactors, BinShifts, Normal, Parameter, Poisson, Sample
+from fftcls.model.shapes import COMBINE_FLOOR
+from fftcls.model.validation import AnyChannel, altered, place_of
+
+if TYPE_CHECKING:
+    from fftcls.arrays import Floats, Mask
+    from fftcls.model.formula import Formula
+
+GROUP = "autoMCStats"
+_GROUPS = frozenset({GROUP})
+_UNIT_NORMAL = Normal()
+_SEVEN_SIGMA_TAIL = 1.279812543885835e-12
+
+
+def with_mc_stats(
+    channel: AnyChannel,
+    parameters: Mapping[str, Parameter],
+    formulas: Mapping[str, Formula],
+    *,
+    threshold: float,
+    include_signal: bool = False,
+    floor: float = COMBINE_FLOOR,
+) -> tuple[AnyChannel, list[Parameter]]:
+    """The channel with Barlow-Beeston parameters, and those parameters.
+
+    The samples must already have their factors and shapes, whose start values are looked up in
+    `parameters` and `formulas`. A sample without variances counts as exact. A Poisson parameter
+    is the factor on its bin, which is Combine's parameter over its start.
+    """
+    if threshold < 0:
+        return altered(channel, floor=floor), []
+    total, variance = np.zeros(channel.size), np.zeros(channel.size)
+    for sample in channel.samples:
+        if include_signal or not sample.is_signal:
+            norm = nominal_norm(sample, parameters, formulas)
+            total += norm * nominal_template(sample)
+            if sample.variances is not None:
+                variance += norm**2 * sample.variances
+    uncertain = variance > 0
+    if channel.exposure is not None:
+        uncertain &= channel.exposure > 0
+    pooled = uncertain & (_effective_events(total, variance) > threshold)
+    separate = uncertain & ~pooled
+    count = int(pooled.sum() + separate.sum() * len(channel.samples))
+    place = place_of(channel.name, channel.sources)
+    require_at_most(count, MAX_PARAMETERS, "MC-statistics parameters", place, "Rebin.")
+
+    prefix = f"prop_bin{channel.name}_bin"
+    pooled_names = _names(pooled, prefix, "")
+    added = [_normal(name) for name in pooled_names if name]
+    samples = tuple(_with_own(s, separate, prefix, threshold, added) for s in channel.samples)
+    pooled_errors = pooled_names if pooled.any() else None
+    return altered(channel, samples=samples, pooled_errors=pooled_errors, floor=floor), added
+
+
+def _with_own(
+    sample: Sample, bins: Mask, prefix: str, threshold: float, added: list[Parameter]
+) -> Sample:
+    """Give one sample parameters of its own in `bins`, and append them to `added`."""
+    if sample.variances is None or not (bins := bins & (sample.variances > 0)).any():
+        return sample
+    from scipy.special import gammainccinv, gammaincinv
+
+    yields, errors = nominal_template(sample), np.sqrt(sample.variances)
+    events = _effective_events(yields, sample.variances)
+    poisson = bins & (yields >= 0.999 * errors) & (events <= threshold)
+    if poisson.any():
+        names, counts = _names(poisson, prefix, f"_{sample.name}"), events[poisson]
+        lows = gammaincinv(counts, _SEVEN_SIGMA_TAIL) / counts
+        highs = gammainccinv(counts + 1, _SEVEN_SIGMA_TAIL) / counts
+        rows = zip(filter(None, names), counts.tolist(), lows.tolist(), highs.tolist(), strict=True)
+        added += [
+            Parameter(name, Poisson(count, count), 1.0, low, high, groups=_GROUPS)
+            for name, count, low, high in rows
+        ]
+        sample = replace(sample, bin_factors=(*sample.bin_factors, BinFactors(names)))
+    if (normal := bins & ~poisson).any():
+        names = _names(normal, prefix, f"_{sample.name}")
+        added += [_normal(name) for name in names if name]
+        sample = replace(sample, bin_shifts=(*sample.bin_shifts, BinShifts(names, errors)))
+    return sample
+
+
+def _effective_events(yields: Floats, variances: Floats) -> Floats:
+    ratio = np.divide(yields**2, variances, out=np.zeros(yields.size), where=variances > 0)
+    return np.floor(ratio + 0.5)
+
+
+def _names(bins: Mask, prefix: str, suffix: str) -> tuple[str | None, ...]:
+    return tuple(f"{prefix}{j}{suffix}" if used else None for j, used in enumerate(bins.tolist()))
+
+
+def _normal(name: str) -> Parameter:
+    return Parameter(name, _UNIT_NORMAL, 0.0, -7.0, 7.0, groups=_GROUPS)

@@ -1,0 +1,47 @@
+"""The yields of samples with every parameter at its start and mu = 1."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fftcls.arrays import Floats
+from fftcls.model.parts import MU, Linear, Parameter, Sample
+
+if TYPE_CHECKING:
+    from fftcls.model.formula import Formula
+
+
+def nominal_template(sample: Sample) -> Floats:
+    """The yields after morphing with no variation applied, before any factor."""
+    morphing, yields = sample.morphing, sample.yields
+    if morphing is None:
+        return yields
+    if morphing.floor is not None and not morphing.logarithmic:
+        yields = np.maximum(yields, morphing.floor)
+    if morphing.total is not None:
+        yields = yields * (morphing.total / yields.sum())
+    if morphing.floor is not None and morphing.logarithmic:
+        yields = np.maximum(yields, morphing.floor)
+    return yields
+
+
+def nominal_norm(
+    sample: Sample, parameters: Mapping[str, Parameter], formulas: Mapping[str, Formula]
+) -> float:
+    """The product of the sample's linear factors. Its log-normal ones are 1 at their centre."""
+    known = {MU: 1.0}
+
+    def start_of(name: str) -> float:
+        if name not in known and name in formulas:
+            arguments = [np.asarray(start_of(argument)) for argument in formulas[name].arguments]
+            known[name] = float(formulas[name].evaluate(arguments)[0])
+        return known[name] if name in known else parameters[name].start
+
+    norm = 1.0
+    for factor in sample.factors:
+        if isinstance(factor, Linear):
+            norm *= factor.offset + factor.slope * start_of(factor.parameter)
+    return norm
