@@ -99,7 +99,8 @@ class Result:
     inputs: tuple[str, ...]  # the files that the model was read from
     _notes: list[str]  # grows if a value that is computed on demand warns
 
-    _KEYS: ClassVar[tuple[str, ...]] = ()  # what `to_dict` holds besides the common keys
+    _KIND: ClassVar[str]  # its name in files
+    _KEYS: ClassVar[tuple[str, ...]]  # what `to_dict` holds besides the common keys
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -118,6 +119,12 @@ class Result:
 
         write_json(self, path)
 
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Write the numbers as a table: one row, or one for each point of a scan."""
+        from fftcls.writers.text import write_csv
+
+        write_csv(self, path)
+
     def to_dict(self) -> dict[str, Any]:
         """The result as plain JSON values, keyed like its attributes.
 
@@ -129,12 +136,12 @@ class Result:
         return summary(self)
 
     def __repr__(self) -> str:
-        from fftcls.display import result_text
+        from fftcls.display.results import result_text
 
         return result_text(self)
 
     def _repr_html_(self) -> str:
-        from fftcls.display import result_html
+        from fftcls.display.results import result_html
 
         return result_html(self)
 
@@ -160,12 +167,12 @@ class PointResult(Result):
         return all(fit.converged for fit in self.fits.values())
 
     @property
-    def q_b(self) -> hist.Hist:
+    def q_b(self) -> hist.Hist[Any]:
         """The probability per bin of the statistic under background only."""
         return self._statistic(self._distributions.get().b)
 
     @property
-    def q_sb(self) -> hist.Hist:
+    def q_sb(self) -> hist.Hist[Any]:
         """The probability per bin of the statistic under signal plus background."""
         return self._statistic(self._distributions.get().sb)
 
@@ -174,7 +181,7 @@ class PointResult(Result):
         """Each channel's per-event PDF."""
         return self._rho1.get()
 
-    def _statistic(self, probabilities: Floats) -> hist.Hist:
+    def _statistic(self, probabilities: Floats) -> hist.Hist[Any]:
         import hist
 
         edges = self._distributions.get().edges
@@ -195,6 +202,7 @@ class HypotestResult(PointResult):
     p0: float | None
     _cls_expected: Lazy[Band]
 
+    _KIND = "hypotest"
     _KEYS = ("mu", "cls", "clsb", "clb", "p0", "cls_expected")
 
     @property
@@ -212,6 +220,7 @@ class LimitResult(PointResult):
     _expected: Lazy[Band]
     _curve: Lazy[Curve]
 
+    _KIND = "limit"
     _KEYS = ("cl", "observed", "expected")
 
     @property
@@ -235,6 +244,7 @@ class DiscoveryResult(PointResult):
     mu_hat: float | None
     _reach: Lazy[Reach]
 
+    _KIND = "discovery"
     _KEYS = ("mu", "p0", "significance", "mu_hat", "median_significance", "p_3sigma", "p_5sigma")
 
     @property

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TypeAlias
@@ -38,6 +37,7 @@ class ScanResult(Result):
     _expected: Lazy[Floats] | None = None
     _cls_expected: Lazy[Floats] | None = None
 
+    _KIND = "scan"
     _KEYS = (
         *("axes", "points", "names", "cl", "mu", "observed", "expected", "cls", "cls_expected"),
         *("p0", "significance", "excluded", "excluded_expected", "excluded_points", "failures"),
@@ -76,11 +76,10 @@ class ScanResult(Result):
             return None
         return tuple(point for point, m in zip(self.points, margin, strict=True) if m < 0)
 
-    def to_csv(self, path: str | os.PathLike[str]) -> None:
-        """Write a table with one row per point."""
-        from fftcls.writers.text import write_csv
-
-        write_csv(self, path)
+    def _coordinates(self) -> Floats:
+        """The numbers of the points, with one row per axis."""
+        numbers = np.array(self.points if self.axes else (), dtype=float)
+        return numbers.reshape(len(self.points), len(self.axes)).T
 
     def _margin(self, band: int | None) -> Floats | None:
         """Per point, a smooth measure that is negative where `mu` is excluded.
@@ -107,8 +106,9 @@ class ScanResult(Result):
     def _ranges(self, margin: Floats | None) -> Ranges | None:
         if margin is None or len(self.axes) != 1:
             return None
-        order = np.argsort(self.points)
-        x, margin = np.array(self.points, dtype=float)[order], margin[order]
+        (x,) = self._coordinates()
+        order = np.argsort(x)
+        x, margin = x[order], margin[order]
 
         def end(inside: int, outside: int) -> float:
             if not 0 <= outside < len(x) or np.isnan(margin[outside]):
