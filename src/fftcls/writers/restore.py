@@ -8,11 +8,11 @@ import os
 from typing import Any
 
 import numpy as np
-import uproot
 
 from fftcls.adapter import EventPDF
 from fftcls.arrays import Floats
 from fftcls.errors import InputError
+from fftcls.readers.rootfile import RootFile
 from fftcls.results import (
     Band,
     Curve,
@@ -40,37 +40,15 @@ def read_result(
     >>> limit.cl, limit.method
     (0.95, 'profile')
     """
-    name = os.fspath(path)
-    try:
-        with open(os.path.expanduser(name), "rb") as stream:
-            if stream.read(4) != b"root":
-                raise InputError(f"{name}: not a ROOT file. Give a file that `to_root` wrote.")
-            return _read(stream, name)
-    except OSError as error:
-        raise InputError(f"{name}: cannot be read ({error.strerror}). Check the path.") from error
+    with RootFile(os.path.expanduser(path)) as file, file.reading("the result"):
+        stored = _metadata(file)
+        return _scan(stored) if stored["kind"] == ScanResult._KIND else _point_result(stored, file)
 
 
-def _read(stream: Any, name: str) -> HypotestResult | LimitResult | DiscoveryResult | ScanResult:
-    try:
-        with uproot.open(stream) as file:
-            stored = _metadata(file, name)
-            if stored["kind"] == ScanResult._KIND:
-                return _scan(stored)
-            return _point_result(stored, file)
-    except InputError:
-        raise
-    except Exception as error:  # uproot reports a damaged file by many kinds of exception
-        raise InputError(
-            f"{name}: the file is truncated or damaged ({type(error).__name__}). "
-            "Copy it again, or write the result anew."
-        ) from error
-
-
-def _metadata(file: Any, name: str) -> Stored:
-    stored = None
-    if file.classnames(recursive=False, cycle=False).get("metadata") == "TObjString":
-        text = str(file["metadata"])
-        stored = json.loads(text) if FORMAT in text else None
+def _metadata(file: RootFile) -> Stored:
+    stored, name = None, file.path
+    if file.listing().get("metadata") == "TObjString" and FORMAT in file.get("metadata"):
+        stored = json.loads(file.get("metadata"))
     if not isinstance(stored, dict) or stored.get("format") != FORMAT:
         raise InputError(
             f"{name}: not a result of fftcls, since it lacks its metadata. "
@@ -85,17 +63,17 @@ def _metadata(file: Any, name: str) -> Stored:
     return stored
 
 
-def _point_result(stored: Stored, file: Any) -> HypotestResult | LimitResult | DiscoveryResult:
+def _point_result(stored: Stored, file: RootFile) -> HypotestResult | LimitResult | DiscoveryResult:
     distributions = Distributions(
-        edges=file["q_b"].axis().edges(),
-        b=_array(file["q_b"].values()),
-        sb=_array(file["q_sb"].values()),
+        edges=file.get("q_b").axis().edges(),
+        b=_array(file.get("q_b").values()),
+        sb=_array(file.get("q_sb").values()),
     )
     shared: Stored = _common(stored) | {
         "rel_error": _number(stored["rel_error"]),
         "_fits": Lazy.of({key: _fit(fit) for key, fit in stored["fits"].items()}),
         "_distributions": Lazy.of(distributions),
-        "_rho1": Lazy.of(_rho1(stored["channels"], file["rho1"].arrays(library="np"))),
+        "_rho1": Lazy.of(_rho1(stored["channels"], file.get("rho1").arrays(library="np"))),
     }
 
     def numbers(*keys: str) -> Stored:

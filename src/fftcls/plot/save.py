@@ -1,0 +1,55 @@
+"""The figure that suits a result or a model, as a file: what `--plot` does."""
+
+from __future__ import annotations
+
+import io
+import os
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+from fftcls.errors import InputError
+from fftcls.model.model import Model, as_model
+from fftcls.model.parts import ChannelParts
+from fftcls.plot import bands, canvas, densities, plane, spectra
+from fftcls.results import LimitResult, Result
+from fftcls.scan_result import ScanResult
+from fftcls.writers.atomic import check_destination, write_atomically
+
+_FORMATS = (".pdf", ".png", ".svg", ".eps", ".jpg")
+
+
+def check_figure_path(path: str | os.PathLike[str], inputs: Iterable[str] = ()) -> None:
+    """Refuse what `save_fitting_figure` would refuse, before anything is computed."""
+    check_destination(path, inputs)
+    if Path(path).suffix.lower() not in _FORMATS:
+        raise InputError(
+            f"{os.fspath(path)}: the name does not say what kind of figure to write. "
+            f"End it in one of {', '.join(_FORMATS)}."
+        )
+    canvas.library("matplotlib")
+
+
+def save_fitting_figure(shown: Result | Model | ChannelParts, path: str | os.PathLike[str]) -> None:
+    inputs = shown.inputs if isinstance(shown, Result) else as_model(shown)._sources
+    check_figure_path(path, inputs)
+    figure = canvas.library("matplotlib.figure").Figure()  # without pyplot, so without a window
+    wide = isinstance(shown, Model) and len(shown.channels) > 2
+    _fitting_plot(shown)(shown, canvas.new_axes(figure, width=1.4 if wide else 1.0))
+    content = io.BytesIO()
+    figure.savefig(content, format=Path(path).suffix[1:].lower(), dpi=200)
+    write_atomically(path, content.getvalue(), inputs)
+
+
+def _fitting_plot(shown: Result | Model | ChannelParts) -> Callable[..., Any]:
+    if not isinstance(shown, Result):
+        return spectra.templates
+    if not isinstance(shown, ScanResult):
+        return bands.cls if isinstance(shown, LimitResult) else densities.statistic
+    if shown.observed is not None or shown.expected is not None:
+        along_an_axis: Callable[..., Any] = bands.limits
+    elif shown.cls is not None or shown.cls_expected is not None:
+        along_an_axis = bands.cls
+    else:
+        return bands.p0
+    return plane.exclusion if plane.spans_a_plane(shown) else along_an_axis
