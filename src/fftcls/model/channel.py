@@ -49,7 +49,7 @@ class Channel(DisplayedChannel):
     signal, background
         One template, or a dict of them by sample name. A control region needs no signal.
     data
-        The observed counts. Leave them out for a blind analysis.
+        The observed counts, or a dict of them to add up. Leave them out for a blind analysis.
     flow
         Whether to "drop" underflow and overflow, "fold" them into the outermost bins, or "keep"
         them as bins of their own.
@@ -128,7 +128,9 @@ def _fill(
     if flow not in FLOWS:
         raise InputError(f"{place}: flow is 'drop', 'fold' or 'keep', not {flow!r}.")
     inputs = {f"sample {key!r}": source for key, (_, source) in given.items()}
-    if data is not None:
+    if data is not None and is_collection(data):
+        inputs |= {f"data {key!r}": source for key, source in data.items()}
+    elif data is not None:
         inputs["data"] = data
     templates = {what: as_template(x, f"{place}, {what}", flow) for what, x in inputs.items()}
     binning = common_binning(templates)
@@ -142,12 +144,13 @@ def _fill(
     if binning.axes:
         signals = [t for t, s in zip(templates.values(), samples, strict=False) if s.is_signal]
         notes += _flow_losses(place, "signal", signals)
-        notes += _flow_losses(place, "data", [] if data is None else [templates["data"]])
+        notes += _flow_losses(place, "data", list(templates.values())[len(samples) :])
+    counts = [values for values, _ in flat[len(samples) :]]
     fields = vars(channel)
     fields.update(
         name=name,
         samples=samples,
-        data=None if data is None else flat[-1][0],
+        data=sum(counts[1:], counts[0]) if counts else None,
         axes=tuple(axis.to_hist() for axis in binning.axes),
         sources=sources,
         notes=tuple(notes),
