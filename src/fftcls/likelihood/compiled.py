@@ -1,0 +1,175 @@
+"""A model as arrays: its yields and its likelihood, for one set of parameters or many."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fftcls.arrays import Floats
+from fftcls.errors import InputError
+from fftcls.likelihood.layout import Layout
+from fftcls.likelihood.terms import Constraints, Counts, Measurements
+from fftcls.model.model import Model
+from fftcls.model.parts import ChannelParts
+
+_CHUNK_CELLS = 40_000  # evaluated at a time, so that the work stays in the processor's cache
+_UNCONSTRAINED = Constraints(())
+_NOTHING = np.empty(0)
+
+
+class Dataset(NamedTuple):
+    """What an experiment sees. Many datasets at once have a leading axis on both arrays."""
+
+    counts: Floats  # per bin
+    aux: Floats  # per parameter: the mean of a normal constraint, a Poisson count, or NaN
+
+
+class Likelihood:
+    """The bins of all channels in a row, as functions of mu and the floating parameters theta.
+
+    Methods take `theta` of shape (P,) or (K, P), and `mu` as a number or one per row.
+    """
+
+    def __init__(self, model: Model) -> None:
+        channels = model.channels
+        self.parameters = floating = [p for p in model._parameters.values() if not p.fixed]
+        self.names = tuple(p.name for p in floating)
+        self.start = self.low = self.high = _NOTHING
+        self.constraints = _UNCONSTRAINED
+        if floating:
+            ranges = np.array([(p.start, p.low, p.high) for p in floating], float)
+            self.start, self.low, self.high = np.ascontiguousarray(ranges.T)
+            self.constraints = Constraints(floating)
+        self.normal, self.poisson = self.constraints.normal, self.constraints.poisson
+        self.poisson_scale = self.constraints.poisson_scale
+        self.nominal_aux = self.constraints.nominal
+        self.determined = not len(self.constraints.free)  # set once a fit has checked it
+
+        self.slices: dict[str, slice] = {}
+        size = 0
+        for channel in channels:
+            self.slices[channel.name] = slice(size, size := size + channel.size)
+        self.exposure = np.ones(size)
+        for channel in channels:
+            if channel.exposure is not None:
+                self.exposure[self.slices[channel.name]] = channel.exposure
+        counts = _observed_counts(channels)
+        self.observed = None if counts is None else Dataset(counts, self.nominal_aux)
+
+        self._parts = (channels, model._parameters, model._formulas)
+        self._layout: Layout | None = None
+        # The background, and the signal at mu = 1, if nothing else changes the yields.
+        self._constant: tuple[Floats, Floats] | None = None
+        if not model._parameters and not model._formulas and all(map(_is_plain, channels)):
+            self._constant = background, signal = np.zeros(size), np.zeros(size)
+            for channel in channels:
+                span = self.slices[channel.name]
+                for sample in channel.samples:
+                    (signal if sample.is_signal else background)[span] += sample.yields
+
+    @property
+    def layout(self) -> Layout:
+        if self._layout is None:
+            self._layout = Layout(*self._parts)
+        return self._layout
+
+    def bin_name(self, index: int) -> str:
+        name, span = next(item for item in self.slices.items() if index < item[1].stop)
+        return f"channel {name!r}, bin {index - span.start}"
+
+    def sigma(self, theta: Floats) -> Floats:
+        """The widths of the normal constraints, on the side of their means where theta lies."""
+        above = theta[..., self.normal] > self.nominal_aux[self.normal]
+        return np.where(above, self.constraints.sigma_up, self.constraints.sigma_down)
+
+    def asimov(self, mu: float, theta: Floats) -> Dataset:
+        """The dataset in which everything comes out as expected."""
+        aux = np.full(theta.shape, np.nan)
+        if self.names:
+            aux[..., self.normal] = theta[..., self.normal]
+            aux[..., self.poisson] = theta[..., self.poisson] * self.poisson_scale
+        return Dataset(np.where(self.exposure > 0, self.exposure * self.yields(mu, theta), 0), aux)
+
+    def yields(self, mu: float | Floats, theta: Floats) -> Floats:
+        """The expectation in each bin. That of a dropped bin means nothing."""
+        if self._constant is not None:
+            background, added = self.split(mu, theta)
+            return background + added
+        layout, points = self.layout, as_points(mu, theta)
+        yields = np.empty((len(points), len(self.exposure)))
+        for block, span, rows, everything in self._pieces(points):
+            yields[rows, span] = layout.blocks[block].at(everything).yields
+        return yields if np.ndim(theta) > 1 or np.ndim(mu) else yields[0]
+
+    def split(self, mu: float | Floats, theta: Floats) -> tuple[Floats, Floats]:
+        """The yields at mu = 0, and what mu adds to them, however little that is."""
+        if self._constant is not None and np.ndim(theta) == 1 and not np.ndim(mu):
+            return self._constant[0].copy(), mu * self._constant[1]
+        points = as_points(mu, theta)
+        background, added = np.empty((2, len(points), len(self.exposure)))
+        if self._constant is not None:
+            background[:], added[:] = self._constant[0], points * self._constant[1]
+            return background, added
+        layout = self.layout
+        for block, span, rows, everything in self._pieces(points):
+            parts = layout.blocks[block].split(everything, layout.mu)
+            background[rows, span], added[rows, span] = parts
+        if np.ndim(theta) > 1 or np.ndim(mu):
+            return background, added
+        return background[0], added[0]
+
+    def _pieces(self, points: Floats) -> Iterator[tuple[int, slice, slice, Floats]]:
+        layout = self.layout
+        everything = layout.everything(points)
+        for index, (block, span) in enumerate(zip(layout.blocks, layout.spans, strict=True)):
+            step = max(_CHUNK_CELLS // (block.grid.rows * block.grid.bins), 16)
+            for first in range(0, len(points), step):
+                rows = slice(first, first + step)
+                yield index, span, rows, everything[rows]
+
+    def nll(self, mu: float | Floats, theta: Floats, dataset: Dataset) -> Floats:
+        """-ln L, up to a constant that depends on the dataset alone; inf if a yield is negative."""
+        with np.errstate(all="ignore"):
+            total = Counts(dataset.counts, self.exposure).value(self.yields(mu, theta))
+            if self.names:
+                measurements = Measurements(self.constraints, np.atleast_2d(dataset.aux))
+                penalty = measurements.value(as_points(mu, theta))
+                total = total + (penalty if np.ndim(total) else penalty[0])
+        return np.where(np.isnan(total), np.inf, total)[()]
+
+
+def likelihood_of(model: Model) -> Likelihood:
+    """The model's likelihood, compiled on first use."""
+    if model._compiled is None:
+        object.__setattr__(model, "_compiled", Likelihood(model))
+    likelihood: Likelihood = model._compiled
+    return likelihood
+
+
+def as_points(mu: float | Floats, theta: Floats) -> Floats:
+    """Rows of theta, each followed by its mu."""
+    theta = np.asarray(theta)
+    rows = len(theta) if theta.ndim > 1 else np.size(mu)
+    points = np.empty((rows, theta.shape[-1] + 1))
+    points[:, :-1], points[:, -1] = theta, mu
+    return points
+
+
+def _is_plain(channel: ChannelParts) -> bool:
+    return channel.floor is None and not any(s.morphing or s.factors for s in channel.samples)
+
+
+def _observed_counts(channels: Sequence[ChannelParts]) -> Floats | None:
+    data = [channel.data for channel in channels if channel.data is not None]
+    if len(data) == len(channels):
+        return np.concatenate(data, dtype=float)
+    if not data:
+        return None
+    blind = next(channel.name for channel in channels if channel.data is None)
+    seen = next(channel.name for channel in channels if channel.data is not None)
+    raise InputError(
+        f"channel {blind!r} has no data, but channel {seen!r} has. "
+        "Give data for every channel, or for none with model.blinded()."
+    )

@@ -1,0 +1,62 @@
+"""The layout of a few channels side by side, with one row per sample."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from itertools import accumulate
+
+import numpy as np
+
+from fftcls.arrays import Floats
+from fftcls.model.parts import ChannelParts, Sample
+
+
+class Grid:
+    """A *cell* is one sample in one bin, and a *column* is one sample in one channel.
+
+    Arrays over cells have the axes (point, row, bin), and those over columns (point, row,
+    channel). Derivatives add a last axis. Channels with fewer samples have empty rows.
+    """
+
+    def __init__(self, channels: Sequence[ChannelParts]) -> None:
+        self.channels = channels
+        sizes = [channel.size for channel in channels]
+        edges = [0, *accumulate(sizes)]
+        self.spans = [slice(a, a + size) for a, size in zip(edges, sizes, strict=False)]
+        self.rows = max(len(channel.samples) for channel in channels)
+        self.bins = edges[-1]
+        self.cells = (self.rows, self.bins)
+        self.columns = (self.rows, len(channels))
+        self._sizes = np.array(sizes)
+        self._starts = np.array(edges[:-1])
+
+    def samples(self) -> Iterator[tuple[int, int, slice, Sample]]:
+        """Each sample with its row, the index of its channel and its bins, column by column."""
+        for row in range(self.rows):
+            for index, (channel, span) in enumerate(zip(self.channels, self.spans, strict=True)):
+                if row < len(channel.samples):
+                    yield row, index, span, channel.samples[row]
+
+    def spread(self, per_column: Floats) -> Floats:
+        """From columns to cells, or to something that broadcasts as cells."""
+        if len(self.channels) in (1, self.bins):
+            return per_column
+        return per_column.repeat(self._sizes, axis=2)
+
+    def collect(self, per_cell: Floats) -> Floats:
+        """Sum the cells of each column."""
+        if len(self.channels) == self.bins:
+            return per_cell
+        return np.add.reduceat(per_cell, self._starts, axis=2)
+
+
+def outer_sum(left: Floats, right: Floats) -> Floats:
+    """Per point, the outer product of the last axes, summed over the axes between."""
+    left = left.reshape(len(left), -1, left.shape[-1])
+    return left.mT @ right.reshape(len(right), -1, right.shape[-1])
+
+
+def diagonal(matrices: Floats) -> Floats:
+    """The diagonals of a stack of matrices, as a view that can be written to."""
+    view: Floats = np.einsum("...ii->...i", matrices)
+    return view

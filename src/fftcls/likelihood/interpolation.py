@@ -1,0 +1,85 @@
+"""The smooth joins between up and down variations, and a floor that can be rounded off."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fftcls.arrays import Floats
+
+ALMOST_ZERO = 1e-70
+"""Stands in for a factor of exactly zero in fits, where derivatives are taken of its logarithm."""
+
+
+def nonzero(factor: Floats) -> Floats:
+    return np.where(factor == 0.0, ALMOST_ZERO, factor)
+
+
+def smooth_abs(t: Floats, rate: Floats | float) -> Floats:
+    """`t * h(rate * t)`, with the step function h of `parts.Morphing`."""
+    u = np.minimum(np.maximum(t * rate, -1.0), 1.0)
+    square = u * u
+    return t * u * (1.875 + square * (0.375 * square - 1.25))
+
+
+def smooth_abs_slopes(t: Floats, rate: Floats | float) -> tuple[Floats, Floats]:
+    """The first and second derivatives of `smooth_abs`."""
+    u = np.minimum(np.maximum(t * rate, -1.0), 1.0)
+    square = u * u
+    first = u * (3.75 + square * (2.25 * square - 5.0))
+    return first, rate * (1.0 - square) * (3.75 - 11.25 * square)
+
+
+class PolynomialJoin:
+    """pyhf's normsys: two exponentials, joined within |t| < 1 by a polynomial of degree six."""
+
+    def __init__(self, down: Floats, up: Floats) -> None:
+        self._log_down, self._log_up = np.log(down), np.log(up)
+        orders = np.arange(3.0)[:, None]
+        above, below = up * self._log_up**orders, down * self._log_down**orders
+        even, odd = (above + below) / 2, (above - below) / 2
+        even[0] -= 1.0
+        terms = np.ones((7, len(up)))
+        terms[1::2] = np.array([[15, -7, 1], [-10, 10, -2], [3, -3, 1]]) @ odd / 8
+        terms[2::2] = np.array([[24, -9, 1], [-24, 14, -2], [8, -5, 1]]) @ even / 8
+        self._terms = terms
+        self._first = terms[1:] * np.arange(1.0, 7.0)[:, None]
+        self._second = self._first[1:] * np.arange(1.0, 6.0)[:, None]
+
+    def values(self, t: Floats) -> Floats:
+        factor = _horner(self._terms, t)
+        outside = np.abs(t) >= 1.0
+        if outside.any():
+            np.exp(t * self._exponent(t), out=factor, where=outside)
+        return factor
+
+    def log_slopes(self, t: Floats) -> tuple[Floats, Floats]:
+        """The first and second derivatives of the logarithm of the factor."""
+        factor = nonzero(_horner(self._terms, t))
+        first = _horner(self._first, t) / factor
+        second = _horner(self._second, t) / factor - first * first
+        inside = np.abs(t) < 1.0
+        return np.where(inside, first, self._exponent(t)), np.where(inside, second, 0.0)
+
+    def _exponent(self, t: Floats) -> Floats:
+        return np.where(t > 0, self._log_up, -self._log_down)
+
+
+def _horner(terms: Floats, t: Floats) -> Floats:
+    total: Floats = terms[-1] * t
+    for term in terms[-2:0:-1]:
+        total += term
+        total *= t
+    total += terms[0]
+    return total
+
+
+def rounded_floor(value: Floats, floor: Floats, width: Floats) -> tuple[Floats, Floats, Floats]:
+    """`max(value, floor)` with its corner rounded over `width`, and two derivatives.
+
+    Where `width` is 0 the corner is sharp, and `floor` may be -inf.
+    """
+    distance = np.where(width > 0, value - floor, 1.0)
+    root = np.hypot(distance, 2 * width)
+    lift = 2 * width * width / (root + np.abs(distance))
+    slope = np.where(value > floor, 1.0 - lift / root, lift / root)
+    return np.maximum(value, floor) + lift, slope, 2 * width * width / root**3

@@ -1,0 +1,92 @@
+"""Sort a model's channels into blocks, and its parameters into shared and per-bin ones."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import accumulate
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fftcls.arrays import Floats
+from fftcls.errors import InputError, nearest
+from fftcls.likelihood.block import Block, factor_names, morph_names
+from fftcls.likelihood.formulas import with_arguments
+from fftcls.likelihood.per_bin import per_bin_names
+from fftcls.model.parts import MU, ChannelParts, Parameter
+
+if TYPE_CHECKING:
+    from fftcls.model.formula import Formula
+
+_BLOCK_SIZE = 40_000  # cells times variables: beyond it, padding costs more than another block
+
+
+class Layout:
+    """A *point* is a row of the floating parameters followed by mu."""
+
+    def __init__(
+        self,
+        channels: Sequence[ChannelParts],
+        parameters: Mapping[str, Parameter],
+        formulas: Mapping[str, Formula],
+    ) -> None:
+        floating = [name for name, p in parameters.items() if not p.fixed]
+        fixed = [name for name, p in parameters.items() if p.fixed]
+        positions = {name: index for index, name in enumerate([*floating, MU, *fixed])}
+        self.mu = len(floating)
+
+        morphs = [dict.fromkeys(morph_names(channel)) for channel in channels]
+        factors = [dict.fromkeys(factor_names(channel)) for channel in channels]
+        wide = set(with_arguments((n for names in (*morphs, *factors) for n in names), formulas))
+        bins_of: Counter[str] = Counter()
+        for channel in channels:
+            places = {place for names in per_bin_names(channel) for place in enumerate(names)}
+            bins_of.update(name for _, name in places if name is not None)
+        if unknown := (wide - formulas.keys() | bins_of.keys()) - positions.keys():
+            name = min(unknown)
+            raise InputError(
+                f"the parameter {name!r} is used but never defined. "
+                f"The nearest names are {nearest(name, parameters)}."
+            )
+        local = {name for name, count in bins_of.items() if count == 1} - wide
+
+        self.blocks = []
+        for group in _groups(channels, [{*m, *f} for m, f in zip(morphs, factors, strict=True)]):
+            names = [n for names in (*morphs[group], *factors[group]) for n in names]
+            self.blocks.append(Block(channels[group], names, positions, formulas, local))
+        edges = [0, *accumulate(block.grid.bins for block in self.blocks)]
+        self.spans = [slice(*edges[i : i + 2]) for i in range(len(self.blocks))]
+        constants = [*(parameters[name].start for name in fixed), 1.0]
+        has_tables = any(True for channel in channels for _ in per_bin_names(channel))
+        self._constants = np.array(constants) if fixed or has_tables else None
+
+        used = [p for block in self.blocks for p in block.parameters[:-1].tolist()]
+        others = [index for index, name in enumerate(floating) if name not in local]
+        # The positions of the parameters that need a dense matrix, with mu last.
+        self.shared = np.array([*dict.fromkeys([*used, *others]), self.mu])
+        rank = np.zeros(self.mu + 1, np.intp)
+        rank[self.shared] = np.arange(len(self.shared))
+        self.ranks = [rank[block.parameters] for block in self.blocks]
+        self.linear_in_mu = all(block.linear_in_mu for block in self.blocks)
+        self.footprint = sum(block.footprint for block in self.blocks) + len(self.shared) ** 2
+
+    def everything(self, points: Floats) -> Floats:
+        """The points, followed by the constants that the blocks look up."""
+        if self._constants is None:
+            return points
+        values = np.empty((len(points), self.mu + 1 + len(self._constants)))
+        values[:, : self.mu + 1], values[:, self.mu + 1 :] = points, self._constants
+        return values
+
+
+def _groups(channels: Sequence[ChannelParts], names: Sequence[set[str]]) -> Iterator[slice]:
+    first = rows = bins = 0
+    used: set[str] = set()
+    for index, (channel, own) in enumerate(zip(channels, names, strict=True)):
+        rows, bins = max(rows, len(channel.samples)), bins + channel.size
+        used |= own
+        if index > first and rows * bins * (len(used) + 1) > _BLOCK_SIZE:
+            yield slice(first, index)
+            first, rows, bins, used = index, len(channel.samples), channel.size, set(own)
+    yield slice(first, len(channels))

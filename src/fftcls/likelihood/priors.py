@@ -1,0 +1,99 @@
+"""The constraints read as priors: from standard normal numbers to parameter values."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import special
+
+from fftcls.arrays import Floats
+from fftcls.model.parts import Uniform
+
+if TYPE_CHECKING:
+    from fftcls.likelihood.compiled import Likelihood
+
+_UNSEEN_SHIFT = 1e-9  # in standard deviations: a truncation that moves a draw less is left out
+
+
+class Priors:
+    """Every constrained parameter, drawn independently and within its bounds."""
+
+    def __init__(self, likelihood: Likelihood) -> None:
+        self._likelihood = likelihood
+        normal, poisson, aux = likelihood.normal, likelihood.poisson, likelihood.nominal_aux
+        flat = [i for i, p in enumerate(likelihood.parameters) if isinstance(p.constraint, Uniform)]
+        self._flat = np.array(flat, np.intp)
+        self.index = np.sort(np.concatenate([normal, poisson, self._flat]))
+        self.size = len(self.index)
+        self._columns = [np.searchsorted(self.index, i) for i in (normal, poisson, self._flat)]
+        low, high, constraints = likelihood.low, likelihood.high, likelihood.constraints
+        down, up = constraints.sigma_down, constraints.sigma_up
+        self._normal = TwoSidedNormal(aux[normal], down, up, low[normal], high[normal])
+        self._shape, scale = aux[poisson] + 1.0, likelihood.poisson_scale
+        self._gamma_below = special.gammainc(self._shape, np.maximum(low[poisson], 0.0) * scale)
+        self._gamma_above = special.gammaincc(self._shape, high[poisson] * scale)
+
+    def transform(self, z: Floats) -> Floats:
+        """Map `z` of shape (K, size) to theta of shape (K, P), each column monotonically."""
+        likelihood = self._likelihood
+        normal, poisson, flat = self._columns
+        if len(normal) == len(likelihood.names):
+            return self._normal.transform(z)
+        theta = np.tile(likelihood.start, (len(z), 1))
+        theta[:, likelihood.normal] = self._normal.transform(z[:, normal])
+        if len(poisson):
+            theta[:, likelihood.poisson] = self._gamma(z[:, poisson]) / likelihood.poisson_scale
+        if len(flat):
+            low, high = likelihood.low[self._flat], likelihood.high[self._flat]
+            inset = (high - low) * special.ndtr(-np.abs(z[:, flat]))
+            theta[:, self._flat] = np.where(z[:, flat] < 0, low + inset, high - inset)
+        np.clip(theta, likelihood.low, likelihood.high, out=theta)  # only rounding can pass them
+        return theta
+
+    def _gamma(self, z: Floats) -> Floats:
+        lower, upper = _tails(z, self._gamma_below, self._gamma_above)
+        shape, left = np.broadcast_to(self._shape, z.shape), lower < upper
+        values = np.empty(z.shape)
+        values[left] = special.gammaincinv(shape[left], lower[left])
+        values[~left] = special.gammainccinv(shape[~left], upper[~left])
+        return values
+
+
+class TwoSidedNormal:
+    """A continuous density with the width `down` below its mode and `up` above, within bounds."""
+
+    def __init__(self, mode: Floats, down: Floats, up: Floats, low: Floats, high: Floats) -> None:
+        self._mode, self._down, self._up, self._low, self._high = mode, down, up, low, high
+        self._below = _mass_below(low - mode, down, up)
+        self._above = _mass_below(mode - high, up, down)
+        # Up to this |z|, a draw from an ordinary normal is just mode + z * width.
+        ratio = np.maximum(self._below + self._above, 1e-300) * np.sqrt(2 * np.pi) / _UNSEEN_SHIFT
+        self._plain = np.where(down == up, np.sqrt(np.maximum(-2 * np.log(ratio), 0.0)), 0.0)
+
+    def transform(self, z: Floats) -> Floats:
+        values = z * self._down
+        values += self._mode
+        rows, i = np.nonzero(np.abs(z) >= self._plain)
+        if len(i):
+            lower, upper = _tails(z[rows, i], self._below[i], self._above[i])
+            down, up = self._down[i], self._up[i]
+            left = lower * up < upper * down
+            width = np.where(left, down, up)
+            depth = special.ndtri(np.where(left, lower, upper) * (down + up) / (2 * width))
+            exact = self._mode[i] + np.where(left, depth, -depth) * width
+            values[rows, i] = np.minimum(np.maximum(exact, self._low[i]), self._high[i])
+        return values
+
+
+def _mass_below(offset: Floats, down: Floats, up: Floats) -> Floats:
+    left = 2 * down / (down + up) * special.ndtr(offset / down)
+    return np.where(offset < 0, left, 1 - 2 * up / (down + up) * special.ndtr(-offset / up))
+
+
+def _tails(z: Floats, below: Floats, above: Floats) -> tuple[Floats, Floats]:
+    """The mass on either side of a draw, given the mass beyond each bound. Both stay accurate."""
+    small = special.ndtr(-np.abs(z))
+    kept = 1.0 - below - above
+    lower = below + kept * np.where(z < 0, small, 1.0 - small)
+    return lower, above + kept * np.where(z < 0, 1.0 - small, small)
