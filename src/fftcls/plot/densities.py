@@ -137,7 +137,9 @@ def strength_label(result: PointResult) -> str:
         mu = result.mu
     elif "sb" in result.fits:
         mu = result.fits["sb"].mu
-    return "" if mu is None else rf"$\mu$ = {mu:.3g}"
+    # Mathtext would also typeset a name on the same line.
+    symbol = r"$\mu$" if canvas.library("matplotlib").rcParams["text.usetex"] else "μ"
+    return "" if mu is None else f"{symbol} = {mu:.3g}"
 
 
 def _tail_labels(result: PointResult) -> dict[str, str]:

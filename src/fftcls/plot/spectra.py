@@ -173,7 +173,8 @@ def _label_bins(ax: Axes, channel: ChannelParts) -> Floats:
         canvas.name_ticks(ax, np.arange(channel.size), list(axis))
     else:
         ax.set_xlabel("Bin")
-        ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+        ticker = canvas.library("matplotlib.ticker")
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, min_n_ticks=1))
         ax.set_xticks([], minor=True)
     return np.linspace(-0.5, channel.size - 0.5, channel.size + 1)
 
