@@ -194,13 +194,15 @@ class _Parser:
 
     def arithmetic(self, symbol: str, left: int, right: int) -> int:
         step = self.emit(symbol, left, right)
-        if left in self.integers and right in self.integers:
+        if _PRECEDENCE[symbol] < _PRECEDENCE["+"]:
+            self.integers[step] = math.nan  # a truth value
+        elif left in self.integers and right in self.integers:
             with np.errstate(all="ignore"):
                 a, b = self.integers[left], self.integers[right]
                 value = self.integers[step] = float(_OPERATIONS[symbol].value(a, b))
             if symbol == "/" and not value.is_integer():
                 self.fail(
-                    f"{a:g}/{b:g} divides two integers, which ROOT may round down. "
+                    "it divides two integers, which ROOT rounds down (1/2 is 0). "
                     "Write one of them with a decimal point"
                 )
         return step
@@ -246,6 +248,8 @@ class _Parser:
             step = self.nested(self.expression)
             self.expect(")")
             return step
+        if re.fullmatch("0[0-9]{2,}", token):
+            self.fail(f"ROOT reads {token} as an octal number. Leave out the leading zero")
         if re.match(r"\.?[0-9]", token):
             return self.constant(float(token), whole=token.isdigit())
         if numbered := re.fullmatch(r"(?:@|x\[)([0-9]+)\]?", token):

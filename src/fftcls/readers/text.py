@@ -17,6 +17,8 @@ from fftcls.errors import InputError
 
 Path = str | os.PathLike[str]
 
+MAX_JSON_VALUES = 20_000_000  # each takes up to 70 bytes of memory
+
 _GZIP = b"\x1f\x8b"
 _MARKS = (  # UTF-32 first: its little-endian mark begins like that of UTF-16
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -32,15 +34,26 @@ _NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
 
 def read_text(path: Path) -> str:
     """The text of a file, with plain newlines and spaces. It may be compressed with gzip."""
-    text = _decode(read_bytes(path), path)
+    return decode_text(read_bytes(path), path)
+
+
+def read_json(path: Path) -> Any:
+    """The value in a JSON file. It may be compressed with gzip."""
+    return parse_json(read_bytes(path), path)
+
+
+def decode_text(raw: bytes, path: Path) -> str:
+    text = _decode(raw, path)
     if not text.isascii():
         text = re.sub(f"[{_INVISIBLE}]", "", re.sub(f"[{_ODD_SPACES}]", " ", text))
     return text
 
 
-def read_json(path: Path) -> Any:
-    """The value in a JSON file. It may be compressed with gzip."""
-    text = _decode(read_bytes(path), path)
+def parse_json(raw: bytes, path: Path) -> Any:
+    text = _decode(raw, path)
+    if len(text) > 2 * MAX_JSON_VALUES:
+        values = sum(map(text.count, ",[{"))
+        require_at_most(values, MAX_JSON_VALUES, "JSON values", str(path), "Split the file.")
     require_at_most(_depth(text), MAX_NESTING, "levels of nesting", str(path), "Flatten the file.")
     if not text.isascii():  # names keep their characters: checksums depend on them
         odd = f'({_JSON_STRING}|".*)|[{_ODD_SPACES}{_INVISIBLE}]'
@@ -68,10 +81,14 @@ def read_json(path: Path) -> Any:
         raise InputError(f"{path}: a number has too many digits. Shorten it.") from None
 
 
-def first_characters(path: Path, count: int = 4096) -> str:
-    """The beginning of a file, enough to tell its kind. Binary files are not refused."""
-    raw = read_bytes(path, count)
-    return raw.decode(_wide_encoding(raw) or "utf-8", errors="replace").lstrip(_INVISIBLE)
+def beginning(raw: bytes) -> str:
+    """The first characters of a file, enough to tell its kind. Binary data are not refused."""
+    text = raw[:4096].decode(_wide_encoding(raw) or "utf-8", errors="replace")
+    return text.lstrip(_INVISIBLE)
+
+
+def is_tar(raw: bytes) -> bool:
+    return raw[257:262] == b"ustar" and b"\0" in raw[:257]
 
 
 def read_bytes(path: Path, count: int | None = None) -> bytes:

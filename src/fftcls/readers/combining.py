@@ -1,0 +1,222 @@
+"""What one card or workspace contributes, and how those of several files become one model."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from graphlib import CycleError, TopologicalSorter
+from typing import Literal, NamedTuple
+
+from fftcls.capacity import MAX_NESTING, require_at_most
+from fftcls.errors import InputError, nearest, warn
+from fftcls.model.formula import Formula
+from fftcls.model.mcstats import with_mc_stats
+from fftcls.model.model import Model, assemble
+from fftcls.model.nominal import nominal_norm
+from fftcls.model.parts import MU, ChannelParts, Parameter
+from fftcls.model.validation import checked
+
+Role = Literal["param", "nuisance", "extArg", "rateParam", "formula"]
+# Combine creates them in this order, and a name that exists already keeps its first meaning.
+_RANK = {"param": 0, "nuisance": 0, "extArg": 1, "rateParam": 2, "formula": 3}
+
+
+class Declaration(NamedTuple):
+    name: str
+    meaning: Parameter | Formula
+    place: str
+    role: Role = "nuisance"
+    binding: bool = False  # whether its range must hold when another declaration has a wider one
+
+
+@dataclass
+class Contribution:
+    """One file's channels and parameters. Its formulas and groups may name those of other files."""
+
+    path: str
+    poi: str  # the file's name for the signal strength
+    no_signal: str  # what to say if no file has any
+    channels: list[ChannelParts] = field(default_factory=list)
+    declarations: list[Declaration] = field(default_factory=list)
+    sources: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    frozen: set[str] = field(default_factory=set)
+    mc_stats: dict[str, tuple[float, bool]] = field(default_factory=dict)  # threshold and signal
+    members: list[tuple[str, str, str]] = field(default_factory=list)  # group, name and place
+    idle: set[str] = field(default_factory=set)  # names that the file mentions but does not use
+
+
+def combine(files: Sequence[Contribution], mass: float | None, notes: list[str]) -> Model:
+    """One model, in which equal names are one parameter."""
+    channels = [channel for file in files for channel in file.channels]
+    if not any(sample.is_signal for channel in channels for sample in channel.samples):
+        raise InputError(" ".join(dict.fromkeys(file.no_signal for file in files)))
+    notes = [*notes, *(note for file in files for note in file.notes)]
+    per_file = [_merged(file.declarations, notes, widen=False).values() for file in files]
+    declared = _merged((each for merged in per_file for each in merged), notes, widen=True)
+    for file in files:
+        if file.poi in declared:
+            raise InputError(
+                f"{declared[file.poi].place}: {file.poi!r} is the signal strength of "
+                f"{file.path}, so it cannot be a nuisance parameter too. Rename it."
+            )
+    formulas = _ordered_formulas(declared)
+    groups = _groups(files, declared)
+    used = _used(channels, formulas)
+    frozen = {name for file in files for name in file.frozen}
+
+    parameters = {}
+    for name, meaning, place, role, _ in declared.values():
+        if isinstance(meaning, Formula):
+            if name in frozen:
+                message = f"{place}: {name!r} is a formula, which freezing leaves as it is."
+                notes.append(warn(f"{message} Freeze its arguments instead."))
+        elif role == "nuisance" or name in used:
+            if name in frozen or name in groups:
+                within = meaning.groups.union(groups.get(name, ()))
+                meaning = replace(meaning, fixed=meaning.fixed or name in frozen, groups=within)
+            parameters[name] = meaning
+        elif role == "param":
+            notes.append(
+                warn(f"{place}: {name!r} has no effect, since no rateParam or formula uses it.")
+            )
+    formulas = {name: formula for name, formula in formulas.items() if name in used}
+    _check_start(formulas, declared)
+    sources = [source for file in files for source in file.sources]
+    mc_stats = {name: line for file in files for name, line in file.mc_stats.items()}
+    per_bin: list[Parameter] = []
+    for index, channel in enumerate(channels):
+        # Only now are all start values known, which decide the per-bin parameters.
+        if channel.name in mc_stats:
+            threshold, include_signal = mc_stats[channel.name]
+            channel, added = with_mc_stats(
+                channel, parameters, formulas, threshold=threshold, include_signal=include_signal
+            )
+            per_bin += added
+        norms = [nominal_norm(sample, parameters, formulas) for sample in channel.samples]
+        channels[index] = _checked(channel, norms)
+    everything = [*parameters.values(), *per_bin]
+    return assemble(channels, everything, formulas, sources=sources, notes=notes, mass=mass)
+
+
+def _checked(channel: ChannelParts, norms: Sequence[float]) -> ChannelParts:
+    try:
+        return checked(channel, norms=norms)
+    except InputError as error:  # these formats have no option to clip
+        finding, offer, _ = str(error).partition("Rebin, or ask for clipping")
+        raise InputError(f"{finding}Merge bins or samples." if offer else finding) from None
+
+
+def _merged(
+    declarations: Iterable[Declaration], notes: list[str], *, widen: bool
+) -> dict[str, Declaration]:
+    merged: dict[str, Declaration] = {}
+    for later in declarations:
+        first = merged.setdefault(later.name, later)
+        if first is not later:
+            merged[later.name] = _merge(first, later, notes, widen)
+    return merged
+
+
+def _merge(first: Declaration, later: Declaration, notes: list[str], widen: bool) -> Declaration:
+    if _RANK[later.role] < _RANK[first.role]:
+        first, later = later, first
+    a, b = first.meaning, later.meaning
+    clash = f"{later.place}: {later.name!r} is defined in another way at {first.place}"
+    if _RANK[later.role] > _RANK[first.role] and isinstance(b, Parameter):
+        return first  # a rateParam that applies a parameter from elsewhere
+    if isinstance(a, Formula) or isinstance(b, Formula):
+        if a != b:
+            notes.append(warn(f"{clash}. That definition is used."))
+        return first
+    if a.constraint != b.constraint:
+        kinds = " and ".join(str(p.constraint or "none") for p in (a, b))
+        raise InputError(f"{clash}: the constraints are {kinds}. Rename one, or make them agree.")
+    if a.fixed and b.fixed and a.start != b.start:
+        raise InputError(f"{clash}: fixed at {a.start:g} and at {b.start:g}. Make them agree.")
+    if a.fixed != b.fixed:
+        notes.append(warn(f"{clash}: fixed in one place and not in the other. It is held fixed."))
+        return first if a.fixed else later
+    if a.constraint is None:
+        if (a.start, a.low, a.high) != (b.start, b.low, b.high):
+            notes.append(warn(f"{clash}. The start value and range from there are used."))
+        return first
+    if first.binding and later.binding:
+        low, high = max(a.low, b.low), min(a.high, b.high)
+        return first._replace(meaning=replace(a, low=low, high=high))
+    role: Role = "nuisance" if "nuisance" in (first.role, later.role) else first.role
+    if widen and not (first.binding or later.binding):  # so that the order of files does not matter
+        a = replace(a, low=min(a.low, b.low), high=max(a.high, b.high))
+    return (later if later.binding else first._replace(meaning=a))._replace(role=role)
+
+
+def _ordered_formulas(declared: Mapping[str, Declaration]) -> dict[str, Formula]:
+    """The formulas, each after those that it uses."""
+    formulas = {name: d.meaning for name, d in declared.items() if isinstance(d.meaning, Formula)}
+    for name, formula in formulas.items():
+        for argument in formula.arguments:
+            if argument != MU and argument not in declared:
+                remedy = (
+                    "Give a mass (--mass)."
+                    if argument == "MH"
+                    else f"Define it with extArg; the nearest are {nearest(argument, declared)}."
+                )
+                raise InputError(
+                    f"{declared[name].place}: the formula of {name!r} uses {argument!r}, which is "
+                    f"not a parameter of the model. {remedy}"
+                )
+    needs = {name: [a for a in f.arguments if a in formulas] for name, f in formulas.items()}
+    depths: dict[str, int] = {}
+    try:
+        for name in TopologicalSorter(needs).static_order():
+            depths[name] = 1 + max((depths[other] for other in needs[name]), default=0)
+            place = declared[name].place
+            require_at_most(depths[name], MAX_NESTING, "nested formulas", place, "Join some.")
+    except CycleError as error:
+        cycle = error.args[1]
+        raise InputError(
+            f"{declared[cycle[0]].place}: the formulas {' -> '.join(cycle[:20])} depend on "
+            "themselves. Break the circle."
+        ) from None
+    return {name: formulas[name] for name in depths}
+
+
+def _used(channels: Iterable[ChannelParts], formulas: Mapping[str, Formula]) -> set[str]:
+    used = {f.parameter for c in channels for sample in c.samples for f in sample.factors}
+    for name in reversed(list(formulas)):
+        if name in used:
+            used.update(formulas[name].arguments)
+    return used
+
+
+def _groups(
+    files: Sequence[Contribution], declared: Mapping[str, Declaration]
+) -> dict[str, set[str]]:
+    """The groups of each parameter."""
+    idle = {name for file in files for name in file.idle}
+    groups: dict[str, set[str]] = {}
+    for group, name, place in (member for file in files for member in file.members):
+        if name not in declared and name not in idle:
+            raise InputError(
+                f"{place}: the group {group!r} lists {name!r}, which is not a parameter. "
+                f"The nearest are {nearest(name, declared)}."
+            )
+        if name in declared and declared[name].role == "formula":
+            raise InputError(f"{place}: {name!r} is a formula. List its arguments in the group.")
+        groups.setdefault(name, set()).add(group)
+    return groups
+
+
+def _check_start(formulas: Mapping[str, Formula], declared: Mapping[str, Declaration]) -> None:
+    if not formulas:
+        return
+    values = {n: d.meaning.start for n, d in declared.items() if isinstance(d.meaning, Parameter)}
+    values[MU] = 1.0
+    for name, formula in formulas.items():
+        values[name] = float(formula.evaluate([values[a] for a in formula.arguments])[0])
+        if not math.isfinite(values[name]):
+            raise InputError(
+                f"{declared[name].place}: the formula of {name!r} gives {values[name]} at the "
+                "start values of its arguments. Start them elsewhere."
+            )

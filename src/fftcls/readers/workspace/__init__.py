@@ -1,0 +1,1 @@
+"""pyhf workspaces: `patches` edits the JSON, `schema` checks it, `build` interprets it."""

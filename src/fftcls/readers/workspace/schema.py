@@ -1,0 +1,91 @@
+"""Checks on JSON values, with messages that say where a wrong one stands."""
+
+from __future__ import annotations
+
+import math
+import reprlib
+from collections.abc import Set
+from typing import Any
+
+import numpy as np
+
+from fftcls.arrays import Floats
+from fftcls.errors import InputError, nearest
+
+_NUMBER_TYPES = frozenset({int, float})
+
+
+def record(
+    value: Any, place: str, required: Set[str], optional: Set[str] = frozenset()
+) -> dict[str, Any]:
+    """An object with these keys and no others."""
+    if not isinstance(value, dict):
+        keys = ", ".join(sorted(required))
+        raise InputError(f"{place}: expected an object with {keys}, not {reprlib.repr(value)}.")
+    if value.keys() != required:
+        if unknown := sorted(value.keys() - required - optional):
+            known = nearest(unknown[0][:60], required | optional, 3)
+            raise InputError(f"{place}: unknown key {unknown[0]!r}. The nearest are {known}.")
+        if missing := sorted(required - value.keys()):
+            raise InputError(f"{place}: the key {missing[0]!r} is missing. Add it.")
+    return value
+
+
+def items(value: Any, place: str, *, may_be_empty: bool = False) -> list[Any]:
+    if not isinstance(value, list) or not (value or may_be_empty):
+        wanted = "a list" if may_be_empty else "a list with at least one item"
+        raise InputError(f"{place}: expected {wanted}, not {reprlib.repr(value)}.")
+    return value
+
+
+def text(value: Any, place: str) -> str:
+    if not isinstance(value, str):
+        raise InputError(f"{place}: expected a name in quotes, not {reprlib.repr(value)}.")
+    return value
+
+
+def by_name(
+    value: Any,
+    place: str,
+    required: Set[str],
+    optional: Set[str] = frozenset(),
+    *,
+    may_be_empty: bool = False,
+) -> dict[str, dict[str, Any]]:
+    """A list of objects that have distinct names."""
+    named: dict[str, dict[str, Any]] = {}
+    for index, item in enumerate(items(value, place, may_be_empty=may_be_empty)):
+        where = f"{place}, item {index}"
+        name = text(record(item, where, required, optional)["name"], where)
+        if name in named:
+            raise InputError(f"{place}: the name {name!r} occurs twice. Rename or remove one.")
+        named[name] = item
+    return named
+
+
+def is_number(value: Any) -> bool:
+    # The comparison also turns away NaN, and integers that no float can hold.
+    return type(value) in _NUMBER_TYPES and -1e300 < value < 1e300
+
+
+def numbers(value: Any, place: str, size: int | None = None, item: str = "bin") -> Floats:
+    if size is not None and len(items(value, place)) != size:
+        raise InputError(f"{place}: {len(value)} values, but {size} are needed, one per {item}.")
+    if not are_numbers(value, size):
+        index = next(i for i, each in enumerate(items(value, place)) if not is_number(each))
+        raise InputError(
+            f"{place}, {item} {index}: expected a finite number, not {reprlib.repr(value[index])}."
+        )
+    return np.array(value, dtype=np.float64)
+
+
+def are_numbers(value: Any, size: int | None = None) -> bool:
+    """Whether this is a list of finite numbers. It is quick: a workspace has thousands."""
+    if type(value) is not list or not value or size not in (None, len(value)):
+        return False
+    try:
+        if _NUMBER_TYPES.issuperset(map(type, value)) and math.hypot(*value) < 1e300:
+            return True
+    except OverflowError:
+        return False
+    return all(map(is_number, value))
