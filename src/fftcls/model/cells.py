@@ -66,7 +66,7 @@ def cell_starts(
     composition = cells / cells.sum(axis=0)
     slack = 1e-9 * composition[:, 1:] + _NEGLIGIBLE * (mixture == 0)[:, np.newaxis]
     differs = (np.abs(np.diff(composition)) > slack).any(axis=0)
-    return starts[np.append(True, differs)]
+    return np.asarray(starts[np.append(True, differs)])
 
 
 def _integrals(densities: Densities, low: Floats, high: Floats) -> Floats:

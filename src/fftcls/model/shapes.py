@@ -96,9 +96,10 @@ def with_variation(
 
     A missing side mirrors the other: the inverse factor on the total, the opposite change of shape.
     """
-    nominal, given = sample.yields, down if up is None else up
-    assert given is not None
-    shape = ShapeTemplates(parameter, given if down is None else down, given)
+    nominal = sample.yields
+    shape = ShapeTemplates(
+        parameter, nominal if down is None else down, nominal if up is None else up
+    )
     ratio_down, ratio_up = _total_ratios(nominal, shape, place)
     change_down, change_up = shape.down / ratio_down - nominal, shape.up / ratio_up - nominal
     if down is None:

@@ -127,7 +127,7 @@ def _yields(
 
     hints = within(np.concatenate([[low, high], observed[:100], *(d.hints for d in densities)]))
     steps = within(np.concatenate([density.edges for density in densities]))
-    mixture = ~is_signal / max(1, np.count_nonzero(~is_signal))
+    mixture = ~is_signal / max(1, int(np.count_nonzero(~is_signal)))
     edges, integrals = integrated_panels(evaluate, mixture, hints, steps)
     totals = integrals.sum(axis=1)
     rows = zip(densities, totals, is_signal, strict=True)

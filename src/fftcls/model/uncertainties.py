@@ -97,7 +97,7 @@ class Rate(_OnSamples):
     factor: float | tuple[float, float]
 
     def _check(self) -> None:
-        sides = list(self.factor) if np.iterable(self.factor) else [self.factor]  # type: ignore[arg-type]
+        sides = list(self.factor) if np.iterable(self.factor) else [self.factor]
         if len(sides) != 1 + np.iterable(self.factor) or not all(
             _is_number(side) and side > 0 for side in sides
         ):

@@ -41,7 +41,12 @@ def binning_of(channel: ChannelParts) -> Binning:
 
 def bins_of(channel: ChannelParts, chosen: Mask) -> str:
     """How a message names some bins of a channel."""
-    return name_bins(np.flatnonzero(chosen), binning_of(channel).axes)
+    bins = np.flatnonzero(chosen)
+    if (edges := vars(channel).get("_edges")) is None:
+        return name_bins(bins, binning_of(channel).axes)
+    if (event := bins[-1] - (len(edges) - 1)) >= 0:  # an unbinned channel: cells, then events
+        return f"the event at {vars(channel)['_events'][event]:g}"
+    return f"values between {edges[bins[0]]:g} and {edges[bins[-1] + 1]:g}"
 
 
 def require_finite(values: Floats, place: str, axes: Sequence[Axis] = ()) -> None:

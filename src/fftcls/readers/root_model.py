@@ -152,7 +152,7 @@ def _with_mass(text: str, mass: float | None) -> str:
 def _expanded(paths: Path | Iterable[Path], mass: float | None) -> list[str]:
     found: dict[str, str] = {}
     for given in [paths] if isinstance(paths, (str, os.PathLike)) else paths:
-        pattern = _with_mass(os.fspath(given), mass)
+        pattern = _with_mass(os.path.expanduser(given), mass)
         is_literal = os.path.exists(pattern) or "://" in pattern
         for path in [pattern] if is_literal else sorted(glob.glob(pattern)) or [pattern]:
             if (real := os.path.realpath(path)) in found:

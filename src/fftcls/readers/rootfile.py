@@ -30,7 +30,7 @@ class RootFile:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         import uproot
 
-        self.path = os.fspath(path)
+        self.path = os.path.expanduser(path)
         is_remote = "://" in self.path
         if not is_remote:
             _require_root_file(self.path)
@@ -136,7 +136,7 @@ class RootFile:
         inner = (slice(1, -1),) * values.ndim
         return values[inner], variances[inner]
 
-    def histogram(self, key: str) -> hist.Hist:
+    def histogram(self, key: str) -> hist.Hist[Any]:
         """A TH1, TH2 or TH3 as a hist with Weight storage and flow bins."""
         import hist
 
