@@ -152,6 +152,17 @@ def test_channels_stand_side_by_side_unless_one_is_chosen(ax):
         plot.templates(model, ax, channel="CR")
 
 
+def test_an_unbinned_channel_is_drawn_in_even_bins(ax):
+    densities = {"signal": (2, lambda m: m), "background": (6, np.ones_like)}
+    artists = plot.templates(
+        fftcls.UnbinnedChannel(**densities, events=[0.05, 3], range=(0, 3)), ax
+    )
+    values, edges, baseline = artists["signal"].get_data()
+    np.testing.assert_allclose(baseline, 2 * np.diff(edges))
+    np.testing.assert_allclose(values - baseline, np.diff(2 * edges**2 / 9), atol=2e-3)
+    assert np.flatnonzero(artists["data"][0].get_ydata()).tolist() == [0, 29]
+
+
 def test_events_by_purity_keep_every_event(ax):
     llr = np.array([-0.1, 0.0, np.log1p(0.015), np.log(3), np.inf])
     b, sb = np.array([[1.0, 2, 100, 1, 0], [0.9, 2, 101.5, 3, 0.5]])

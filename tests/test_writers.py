@@ -19,7 +19,7 @@ from fftcls.writers.saving import save_result
 
 SUFFIXES = ("m2", "m1", "0", "p1", "p2")
 QUANTILES = [0.025, 0.16, 0.5, 0.84, 0.975, -1]
-TRIANGLE = [(x, y) for x in (100.0, 200.0, 300.0) for y in (0.0, 50.0, 100.0) if y < x / 2]
+GRID = [(x, y) for y in (50.0, 0.0) for x in (100.0, 300.0, 200.0)]
 RESULTS = {
     "hypotest": output.hypotest(),
     "blind hypotest": output.hypotest(blind=True),
@@ -29,8 +29,9 @@ RESULTS = {
     "deficit": output.discovery(p0=1.0, significance=-np.inf, mu_hat=0.0),
     "blind discovery": output.discovery(blind=True),
     "even scan": output.scan([120.0, 110.0, 115.0], [3, 1, np.nan], failures={"115.0": "why"}),
+    "whole scan": output.scan([120.0, 110.0, 115.0], [3, 1, 2]),
     "uneven scan": output.scan([150.0, 110.0, 115.0, 120.0], [4, 1, np.nan, 2]),
-    "grid": output.scan(TRIANGLE, np.arange(1.0, 7)),
+    "grid": output.scan(GRID, np.arange(1.0, 7)),
     "scattered": output.scan([(1.0, 2.0), (2.5, 1.0), (7.0, 9.0)], [1, 2, 3]),
     "named": output.scan(output.AWKWARD_NAMES, np.arange(1.0, 15)),
     "one point": output.scan([125.0], p0=np.array([0.02]), significance=np.array([2.05])),
@@ -177,10 +178,11 @@ def test_the_rows_of_the_tree(opened, name, limits, quantiles, masses):
     assert rows["mh"].tolist() == masses
 
 
-def test_an_even_scan_is_a_histogram_with_nan_for_a_failure(opened):
-    observed = opened("even scan")["observed"]
+def test_an_even_scan_is_a_histogram_unless_a_point_failed(opened):
+    observed = opened("whole scan")["observed"]
     assert observed.axis().centers().tolist() == [110, 115, 120]
-    np.testing.assert_array_equal(observed.values(), [1, np.nan, 3])
+    assert (observed.classname, observed.values().tolist()) == ("TH1D", [1, 2, 3])
+    assert np.array(opened("even scan")["observed"].values()).tolist() == [[110, 120], [1, 3]]
 
 
 def test_an_uneven_scan_is_a_sorted_graph_without_its_failures(opened):
@@ -191,8 +193,7 @@ def test_an_uneven_scan_is_a_sorted_graph_without_its_failures(opened):
 def test_scans_in_two_dimensions(opened):
     observed = opened("grid")["observed"]
     assert observed.classname == "TH2D"
-    assert [observed.to_hist()[x * 1j, y * 1j].value for x, y in TRIANGLE] == [1, 2, 3, 4, 5, 6]
-    assert np.isnan(observed.values()).sum() == 3
+    assert [observed.to_hist()[x * 1j, y * 1j].value for x, y in GRID] == [1, 2, 3, 4, 5, 6]
     scattered = opened("scattered")
     assert np.array(scattered["points"].values()).tolist() == [[1, 2.5, 7], [2, 1, 9]]
     rows = scattered["limit"].arrays(["mh", "mh2", "limit"], "quantileExpected < 0", library="np")

@@ -10,6 +10,7 @@ from fftcls.display.words import count, counted, number
 from fftcls.display.yields import Yields
 from fftcls.model.model import Model, as_model
 from fftcls.model.parts import ChannelParts, Normal, Parameter, Poisson
+from fftcls.model.unbinned import UnbinnedChannel
 
 T = TypeVar("T")
 _MOST_ROWS = 12
@@ -49,7 +50,7 @@ def _report(model: Model, full: bool) -> Report:
         tables.append(Table(("channel", "doubtful bins", "finding"), rows(doubts, list), "lll"))
     sizes = (
         counted(len(channels), "channel"),
-        counted(sum(channel.size for channel in model.channels), "bin"),
+        counted(sum(c.size for c in model.channels if not isinstance(c, UnbinnedChannel)), "bin"),
         counted(len(parameters), "parameter"),
     )
     title = f"Model of {', '.join(sizes)}"
@@ -65,7 +66,7 @@ def _channel_row(yields: Yields) -> list[str]:
     channel = yields.channel
     return [
         channel.name,
-        f"{channel.size:,}",
+        "unbinned" if isinstance(channel, UnbinnedChannel) else f"{channel.size:,}",
         f"{len(channel.samples):,}",
         number(yields.signal.sum()),
         number(yields.background.sum()),

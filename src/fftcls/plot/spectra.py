@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from fftcls.display.yields import Yields
 from fftcls.errors import InputError, nearest
 from fftcls.model.model import Model, as_model
 from fftcls.model.parts import ChannelParts
+from fftcls.model.unbinned import UnbinnedChannel
 from fftcls.plot import canvas
 from fftcls.plot.canvas import GREY, RED, SAMPLE_COLOURS, Artists
 from fftcls.plot.densities import chosen_events
@@ -22,6 +24,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_BINS = 5000
+_BINS_OF_UNBINNED = 30
 _MOST_CHANNEL_NAMES = 25
 _DECADES_OF_PURITY = 4
 
@@ -43,7 +46,7 @@ def templates(
     names = [c.name for c in model.channels]
     if channel is not None and channel not in names:
         raise InputError(f"no channel {channel!r}. The nearest are {nearest(channel, names)}.")
-    shown = [Yields.of(c, model) for c in model.channels if channel in (None, c.name)]
+    shown = [Yields.of(_binned(c), model) for c in model.channels if channel in (None, c.name)]
     starts = np.cumsum([0, *(yields.channel.size for yields in shown)])
     if starts[-1] > _MOST_BINS:
         raise InputError(
@@ -102,6 +105,27 @@ def s_over_b(
     data = None if pdf.data is None else binned(pdf.data)
     ax.set_xlabel(r"$\log_{10}(s/b)$")
     return _stack(ax, edges, [("Background", binned(pdf.b))], binned(signal), data, title)[0]
+
+
+def _binned(channel: ChannelParts) -> ChannelParts:
+    """An unbinned channel in even bins, which share out its cells."""
+    if not isinstance(channel, UnbinnedChannel):
+        return channel
+    import hist
+
+    cells = channel._edges
+    axis = hist.axis.Regular(_BINS_OF_UNBINNED, cells[0], cells[-1], label="Observable")
+
+    def shared_out(yields: Floats) -> Floats:
+        below = np.append(0.0, np.cumsum(yields[: len(cells) - 1]))
+        return np.asarray(np.diff(np.interp(axis.edges, cells, below)))
+
+    samples = tuple(
+        replace(sample, yields=shared_out(sample.yields), variances=None, morphing=None)
+        for sample in channel.samples
+    )
+    data = None if channel.data is None else np.histogram(channel._events, axis.edges)[0] * 1.0
+    return ChannelParts(channel.name, samples, data, axes=(axis,))
 
 
 def _stack(

@@ -18,7 +18,6 @@ from fftcls.writers.plain import columns
 
 _LONGEST_NAME = 200
 _UNSET = -1111  # makes ROOT choose the range of a graph
-_SPARSEST_GRID = 4  # bins per point, beyond which a TH2D would be mostly holes
 
 
 def point_objects(result: PointResult) -> dict[str, Any]:
@@ -49,16 +48,19 @@ def channel_key(name: str, index: int) -> str:
 
 
 def scan_objects(result: ScanResult) -> dict[str, Any]:
-    numbers = columns(result)
+    """Histograms if every bin gets a value, or else graphs.
+
+    A missing value has no honest bin: 0 reads as excluded, and NaN stops ROOT from drawing.
+    """
+    numbers = {key: v for key, v in columns(result).items() if not np.isnan(v).all()}
     if not result.axes:
-        labelled = hist.axis.StrCategory([printable(name) for name in result.names], label="point")
-        return {key: _histogram(key, values, [labelled]) for key, values in numbers.items()}
+        return {key: _labelled(key, values, result.names) for key, values in numbers.items()}
     coordinates = result._coordinates()
     labels = [shorten(printable(name), _LONGEST_NAME) for name in result.axes]
-    if _is_grid(coordinates):
-        ticks, bins = zip(*(np.unique(x, return_inverse=True) for x in coordinates), strict=True)
-        axes = [_axis_through(x, label) for x, label in zip(ticks, labels, strict=True)]
-        return {key: _histogram(key, values, axes, bins) for key, values in numbers.items()}
+    if _is_grid(coordinates) and not any(np.isnan(values).any() for values in numbers.values()):
+        axes = [_axis_through(np.unique(x), t) for x, t in zip(coordinates, labels, strict=True)]
+        order = np.lexsort(coordinates[::-1])
+        return {key: _histogram(key, values[order], axes) for key, values in numbers.items()}
     if len(coordinates) == 1:
         order = np.argsort(coordinates[0])
         x = coordinates[0][order]
@@ -71,14 +73,20 @@ def scan_objects(result: ScanResult) -> dict[str, Any]:
 
 
 def _is_grid(coordinates: Floats) -> bool:
-    """Whether each point can be the centre of a bin of its own, on evenly spaced axes."""
+    """Whether the points are the centres of all bins of evenly spaced axes."""
     ticks = [np.unique(x) for x in coordinates]
     points = coordinates.shape[1]
     return (
         all(np.allclose(np.diff(x), np.diff(x)[:1], rtol=1e-6, atol=0) for x in ticks)
-        and np.prod([len(x) for x in ticks]) <= _SPARSEST_GRID * points
+        and np.prod([len(x) for x in ticks]) == points
         and np.unique(coordinates, axis=1).shape[1] == points
     )
+
+
+def _labelled(title: str, values: Floats, names: Sequence[str]) -> hist.Hist[Any]:
+    known = np.flatnonzero(~np.isnan(values)).tolist()
+    axis = hist.axis.StrCategory([printable(names[i]) for i in known], label="point")
+    return _histogram(title, values[known], [axis])
 
 
 def _axis_through(centres: Floats, label: str) -> hist.axis.Regular:
@@ -87,12 +95,10 @@ def _axis_through(centres: Floats, label: str) -> hist.axis.Regular:
     return hist.axis.Regular(bins, first - step / 2, last + step / 2, label=label)
 
 
-def _histogram(title: str, values: Floats, axes: Sequence[Any], bins: Any = ...) -> hist.Hist[Any]:
+def _histogram(title: str, values: Floats, axes: Sequence[Any]) -> hist.Hist[Any]:
     """Weighted storage with no variances, or ROOT would draw Poisson error bars."""
     result = hist.Hist(*axes, storage=hist.storage.Weight())
-    contents = np.full(result.shape, np.nan)  # not 0, which would read as excluded
-    contents[bins] = values
-    result.view()["value"] = contents
+    result.view()["value"] = values.reshape(result.shape)
     return _titled(result, title)
 
 
