@@ -160,7 +160,7 @@ def test_an_unbinned_channel_is_drawn_in_even_bins(ax):
     values, edges, baseline = artists["signal"].get_data()
     np.testing.assert_allclose(baseline, 2 * np.diff(edges))
     np.testing.assert_allclose(values - baseline, np.diff(2 * edges**2 / 9), atol=2e-3)
-    assert np.flatnonzero(artists["data"][0].get_ydata()).tolist() == [0, 29]
+    assert artists["data"][0].get_xdata().tolist() == pytest.approx([0.05, 2.95])
 
 
 def test_events_by_purity_keep_every_event(ax):

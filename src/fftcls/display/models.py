@@ -48,12 +48,9 @@ def _report(model: Model, full: bool) -> Report:
         tables.append(Table(header_of_parameters, rows(parameters, _parameter_row), "ll"))
     if doubts := [(c.channel.name, bins, what) for c in channels for what, bins in c.doubts()]:
         tables.append(Table(("channel", "doubtful bins", "finding"), rows(doubts, list), "lll"))
-    sizes = (
-        counted(len(channels), "channel"),
-        counted(sum(c.size for c in model.channels if not isinstance(c, UnbinnedChannel)), "bin"),
-        counted(len(parameters), "parameter"),
-    )
-    title = f"Model of {', '.join(sizes)}"
+    bins = sum(c.size for c in model.channels if not isinstance(c, UnbinnedChannel))
+    sizes = {"channel": len(channels), "bin": bins, "parameter": len(parameters)}
+    title = f"Model of {', '.join(counted(n, noun) for noun, n in sizes.items() if n)}"
     if model._mass is not None:
         title += f", at mass {model._mass:g}"
     if model.channels[0].data is None:

@@ -76,9 +76,10 @@ def name_ticks(ax: Axes, places: Any, names: Sequence[str]) -> None:
     every = -(-len(names) // _MOST_NAMES)
     places, labels = places[::every], [literal(name, 24) for name in names[::every]]
     closest = np.diff(places).min() / (np.ptp(places) + np.diff(places).mean()) if labels[1:] else 1
+    letter = 0.6 * library("matplotlib").rcParams["font.size"] * ax.figure.dpi / 72
     style: dict[str, Any] = {}
-    if max(map(len, labels)) > 50 * closest:
-        style = {"rotation": 50, "ha": "right", "rotation_mode": "anchor", "fontsize": "small"}
+    if max(map(len, labels)) * letter > closest * ax.bbox.width:
+        style = {"rotation": 40, "ha": "right", "rotation_mode": "anchor", "fontsize": "small"}
     ax.set_xticks(places, labels, **style)
     ax.set_xticks([], minor=True)
 

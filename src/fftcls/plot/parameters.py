@@ -43,7 +43,7 @@ def pulls(result: PointResult, ax: Axes | None = None, *, most: int = 20) -> Art
     names = sorted(largest, key=lambda name: -largest[name])[:most]
     ax = canvas.axes(ax, width=1.15, height=max(0.7, 0.35 + 0.05 * len(names)))
     artists: Artists = {
-        key: ax.fill_betweenx([-0.6, len(names) - 0.4], -z, z, color=colour, alpha=0.6, linewidth=0)
+        key: ax.fill_betweenx([-0.6, len(names) - 0.4], -z, z, color=colour, alpha=0.4, linewidth=0)
         for key, z, colour in (("two_sigma", 2, YELLOW), ("one_sigma", 1, GREEN))
     }
     ax.vlines(0, -0.6, len(names) - 0.4, color="black", linestyle=":", linewidth=0.8)

@@ -112,13 +112,14 @@ def _binned(channel: ChannelParts) -> ChannelParts:
     if not isinstance(channel, UnbinnedChannel):
         return channel
     import hist
+    from scipy.interpolate import PchipInterpolator
 
     cells = channel._edges
     axis = hist.axis.Regular(_BINS_OF_UNBINNED, cells[0], cells[-1], label="Observable")
 
     def shared_out(yields: Floats) -> Floats:
         below = np.append(0.0, np.cumsum(yields[: len(cells) - 1]))
-        return np.asarray(np.diff(np.interp(axis.edges, cells, below)))
+        return np.asarray(np.diff(PchipInterpolator(cells, below)(axis.edges)))
 
     samples = tuple(
         replace(sample, yields=shared_out(sample.yields), variances=None, morphing=None)
@@ -171,7 +172,7 @@ def _data_points(ax: Axes, edges: Floats, data: Floats) -> Any:
     counts = np.append(data, 1.0)  # mplhep needs a filled bin to learn that weights are 1
     interval = canvas.library("mplhep.error_estimation").poisson_interval(counts, counts)
     errors = np.abs(interval[:, :-1] - data)
-    shown = data > 0 if crowded else np.ones(len(data), bool)
+    shown = (data > 0) | (len(data) <= 15)
     centres = (edges[1:] + edges[:-1]) / 2
     look: dict[str, Any] = {"ms": 2.5, "lw": 0.7} if crowded else {"ms": 4, "lw": 1.1}
     return ax.errorbar(centres[shown], data[shown], errors[:, shown], fmt="o", color="k", **look)
