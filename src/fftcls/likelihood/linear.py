@@ -1,0 +1,85 @@
+"""Stacks of small symmetric systems, solved so that the result points downhill."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy
+
+from fftcls.arrays import Floats
+from fftcls.likelihood.grid import diagonal
+
+_FLAT = 1e-12  # eigenvalue, at unit diagonal, below which a direction has no curvature
+_RIDGE = -1e-6  # and below which it curves downwards
+_PUSH = 0.1  # the least step along such a direction, in standard deviations
+_MANY = 8  # systems, from which one call for all is faster than a call for each
+_SMALL = 4  # size, up to which elimination over the whole stack is faster still
+
+
+def solve_downhill(matrices: Floats, right: Floats, leave_ridges: bool = False) -> Floats:
+    """Solve (M, n, n) against (M, n, m), with negative eigenvalues taken as positive.
+
+    With `leave_ridges`, the solution moves off a maximum even where the gradient is zero.
+    """
+    count, size = matrices.shape[:2]
+    if size == 0:
+        return right
+    if size == 1 or (count >= _MANY and size <= _SMALL):
+        solution, failed = _eliminate(matrices, right)
+    else:
+        if count >= _MANY and _all_definite(matrices):
+            try:
+                return np.linalg.solve(matrices, right)  # type: ignore[return-value]
+            except np.linalg.LinAlgError:
+                pass  # singular within rounding
+        solution, failed = np.empty(right.shape), []
+        for index in range(count):
+            _, solution[index], info = scipy.linalg.lapack.dposv(matrices[index], right[index])
+            if info:
+                failed.append(index)
+    if failed:
+        solution[failed] = _solve_modified(matrices[failed], right[failed], leave_ridges)
+    return solution
+
+
+def _all_definite(matrices: Floats) -> bool:
+    try:
+        np.linalg.cholesky(matrices)
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
+def _eliminate(matrices: Floats, right: Floats) -> tuple[Floats, list[int]]:
+    """Gauss-Jordan elimination without pivoting, and the systems with a pivot not above zero."""
+    size = matrices.shape[1]
+    if size == 1:
+        return right / matrices, (~(matrices.ravel() > 0)).nonzero()[0].tolist()
+    work = np.concatenate([matrices, right], axis=2).transpose(1, 2, 0).copy()
+    definite = np.ones(len(matrices), bool)
+    for i in range(size):
+        definite &= work[i, i] > 0
+        row = work[i, i:] / work[i, i]
+        work[:, i:] -= work[:, i, None] * row
+        work[i, i:] = row
+    return work[:, size:].transpose(2, 0, 1), np.flatnonzero(~definite).tolist()
+
+
+def scaled_eigensystem(matrices: Floats) -> tuple[Floats, Floats, Floats]:
+    """Eigenvalues and eigenvectors after scaling to unit diagonal, and that scale."""
+    size = np.abs(diagonal(matrices))
+    scale = np.where(size > 0, size, 1.0)[..., None] ** -0.5
+    scaled = matrices * scale * scale.mT
+    values, vectors = np.linalg.eigh(np.where(np.isfinite(scaled), scaled, 0.0))
+    return values, vectors, scale
+
+
+def _solve_modified(matrices: Floats, right: Floats, leave_ridges: bool) -> Floats:
+    values, vectors, scale = scaled_eigensystem(matrices)
+    values = values[..., None]
+    curvature = np.maximum(np.abs(values), _FLAT)
+    along = vectors.mT @ (right * scale) / curvature
+    if leave_ridges:
+        least = np.where(values < _RIDGE, _PUSH / np.sqrt(np.maximum(curvature, 1.0)), 0.0)
+        along = np.copysign(np.maximum(np.abs(along), least), along)
+    solution: Floats = scale * (vectors @ along)
+    return solution

@@ -1,0 +1,159 @@
+"""Newton's method within bounds, for many datasets in step."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fftcls.arrays import Floats, Mask
+from fftcls.likelihood.objective import Evaluated, Objective
+from fftcls.likelihood.quadratic import Quadratic
+
+# A step this small is the last. It is taken unchecked, and leaves an error of about its square.
+_LAST_GAIN = 1e-8  # its squared length in standard deviations
+_LAST_MOVE = 1e-3  # its size beside 1 + |value|, for parameters that hardly change -ln L
+_NO_GAIN = 1e-20
+_SUFFICIENT = 1e-2  # the share of the promised gain that a step must deliver
+_ROUNDING = 1e-12  # of -ln L, relative to 1 + its value
+_MAX_CUTS = 30
+_SHORT = 0.02  # a step cut to less than this share suggests a corner
+_CRAWL = 0.6  # on a logarithm or an exponential, a full step gains more than this share
+
+
+class Box(NamedTuple):
+    """The bounds of a point. Those of mu are infinite if it is not free."""
+
+    low: Floats
+    high: Floats
+    free_mu: bool
+
+
+class Minimum(NamedTuple):
+    points: Floats
+    value: Floats
+    converged: Mask
+
+
+def minimise(
+    objective: Objective,
+    start: Floats,
+    box: Box,
+    patience: int,
+    last_gain: float = _LAST_GAIN,
+    iterations: int = 100,
+) -> Minimum:
+    """A row is given up after `patience` steps that had to be cut very short."""
+    count, free_mu = len(start), box.free_mu
+    found = Minimum(start.copy(), np.empty(count), np.zeros(count, bool))
+    rows = np.arange(count)
+    here = objective.at(start, free_mu)
+    strikes = np.where(np.isfinite(here.value), 0, patience)
+    stretch: Floats | None = None
+    for iteration in range(iterations + 1):
+        step, gain = _bounded_step(objective, objective.expand(here, free_mu), here.points, box)
+        points, value = here.points, here.value
+        ending = ~(gain > last_gain) | (strikes >= patience) | (iteration == iterations)
+        if np.count_nonzero(ending):
+            done = (gain <= last_gain) & np.isfinite(value)
+            moving = (np.abs(step) > _LAST_MOVE * (1.0 + np.abs(points))).any(axis=1)
+            if np.count_nonzero(moving) and iteration < iterations:
+                # Flat directions move for ever; only a gain, or a ridge, justifies going on.
+                again = done & moving & (strikes < patience) & ((gain > _NO_GAIN) | (iteration < 2))
+                ending &= ~again
+            last = np.where((done & ~moving)[:, None], step, 0.0)
+            ended = Minimum(_inside(points + last, box), value - 0.5 * gain * done, done)
+            if len(rows) == count and np.count_nonzero(ending) == count:
+                return ended
+            for total, part in zip(found, ended, strict=True):
+                total[rows[ending]] = part[ending]
+            if ending.all():
+                break
+            if ending.any():
+                going = ~ending
+                objective = objective.take(going)
+                rows, strikes, points = rows[going], strikes[going], points[going]
+                value, step, gain = value[going], step[going], gain[going]
+                stretch = None if stretch is None else stretch[going]
+        here, lengths = _search(objective, points, value, step, gain, stretch, box)
+        if lengths is not None:
+            strikes = strikes + np.where(lengths == 0, patience, lengths < _SHORT)
+        if iteration >= 3:
+            lengths = np.ones(len(rows)) if lengths is None else lengths
+            crawling = (lengths >= 1) & (value - here.value > _CRAWL * gain) & (gain > 1e-6)
+            stretch = np.where(crawling, 4 * lengths, 1.0) if crawling.any() else None
+    return found
+
+
+def _inside(points: Floats, box: Box) -> Floats:
+    return np.minimum(np.maximum(points, box.low), box.high)
+
+
+def _bounded_step(
+    objective: Objective, quadratic: Quadratic, points: Floats, box: Box
+) -> tuple[Floats, Floats]:
+    """The step, and the gain that its slope promises. A small gain means a minimum."""
+    down, up = box.low - points, box.high - points
+    if (poisson := objective.measurements.poisson) is not None:
+        # Newton overshoots on a logarithm, and one such parameter would hold up all the others.
+        index = objective.likelihood.poisson
+        least = np.maximum(down[:, index], -0.9 * points[:, index])
+        down[:, index] = np.where(poisson.counts > 0, least, down[:, index])
+    descent = -quadratic.gradient
+    room = np.where(descent < 0, down, up)
+    # Those that would reach their bound on their own go there, whatever the others do.
+    held = np.abs(descent) >= np.abs(quadratic.curvature * room)
+    if np.count_nonzero(held):
+        step = np.where(held, room * (descent != 0), quadratic.solve(descent, held))
+    else:
+        step = quadratic.solve(descent, None)
+    gain = np.vecdot(descent, step)
+    allowed = np.minimum(np.maximum(step, down), up)
+    beyond = allowed != step
+    if not np.count_nonzero(beyond):
+        return step, gain
+    # Hold those that the joint step takes outside, and let the others make up for it.
+    better = allowed
+    for _ in range(3):
+        held |= beyond
+        forced = np.where(held, better, 0.0)
+        trial = forced + quadratic.solve(descent - quadratic.times(forced), held)
+        better = np.minimum(np.maximum(trial, down), up)
+        if not (beyond := better != trial).any():
+            break
+    useful = np.vecdot(descent, better) > 1e-3 * np.minimum(gain, 1.0)
+    return np.where(useful[:, None], better, step), gain
+
+
+def _search(
+    objective: Objective,
+    points: Floats,
+    value: Floats,
+    step: Floats,
+    gain: Floats,
+    stretch: Floats | None,
+    box: Box,
+) -> tuple[Evaluated, Floats | None]:
+    """Take as much of each step as pays. Its length is returned unless all are 1."""
+    trial = _inside(points + (step if stretch is None else step * stretch[:, None]), box)
+    there = objective.at(trial, box.free_mu)
+    ceiling = value + _ROUNDING * (1.0 + np.abs(value))
+    wanted = _SUFFICIENT * np.minimum(gain, 1.0)
+    accepted = there.value <= ceiling - wanted
+    if np.count_nonzero(accepted) == len(points):
+        return there, stretch
+    lengths = np.ones(len(points)) if stretch is None else stretch.copy()
+    rows = np.flatnonzero(~accepted)
+    part = objective.take(rows) if accepted.any() else objective
+    for cut in range(_MAX_CUTS):
+        shorter = lengths[rows] * (0.5 if cut < 2 else 0.2)
+        lengths[rows] = np.where(lengths[rows] > 1, 1.0, shorter)
+        trial[rows] = _inside(points[rows] + step[rows] * lengths[rows, None], box)
+        there = part.at(trial[rows], box.free_mu)
+        accepted = there.value <= ceiling[rows] - wanted[rows] * lengths[rows]
+        if accepted.all():
+            return there if part is objective else objective.at(trial, box.free_mu), lengths
+        if accepted.any():
+            rows, part = rows[~accepted], part.take(~accepted)
+    trial[rows], lengths[rows] = points[rows], 0.0
+    return objective.at(trial, box.free_mu), lengths

@@ -1,0 +1,81 @@
+"""-ln L for rows of datasets, each at its own point."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fftcls.arrays import Floats, Indices, Mask
+from fftcls.likelihood.block import State
+from fftcls.likelihood.compiled import Dataset, Likelihood
+from fftcls.likelihood.derivatives import derivatives
+from fftcls.likelihood.grid import diagonal
+from fftcls.likelihood.interpolation import nonzero
+from fftcls.likelihood.quadratic import Local, Quadratic, add_block
+from fftcls.likelihood.terms import Counts, Measurements
+
+
+class Evaluated(NamedTuple):
+    points: Floats
+    value: Floats  # NaN where a yield is negative
+    yields: Floats
+    states: list[State]
+
+
+class Objective:
+    """`rounding` is the width over which the corners of floors are rounded off."""
+
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        data: Dataset,
+        rounding: float = 0.0,
+        exposure: Floats | None = None,
+    ) -> None:
+        self.likelihood, self.data, self._rounding = likelihood, data, rounding
+        self._layout = likelihood.layout
+        self._counts = Counts(data.counts, likelihood.exposure if exposure is None else exposure)
+        self.measurements = Measurements(likelihood.constraints, data.aux)
+
+    def take(self, rows: Indices | Mask) -> Objective:
+        data = Dataset(self.data.counts[rows], self.data.aux[rows])
+        return Objective(self.likelihood, data, self._rounding)
+
+    def at(self, points: Floats, free_mu: bool) -> Evaluated:
+        values = points
+        if free_mu:
+            values = points.copy()
+            values[:, -1] = nonzero(points[:, -1])
+        everything = self._layout.everything(values)
+        states = [block.at(everything, self._rounding) for block in self._layout.blocks]
+        yields = states[0].yields if len(states) == 1 else np.hstack([s.yields for s in states])
+        value = self._counts.value(yields) + self.measurements.value(points)
+        return Evaluated(points, value, yields, states)
+
+    def expand(self, at: Evaluated, free_mu: bool) -> Quadratic:
+        layout, size = self._layout, len(self._layout.shared)
+        first, second = self._counts.slopes(at.yields)
+        gradient, curvature = self.measurements.slopes(at.points)
+        dense = np.zeros((len(gradient), size, size))
+        on_diagonal = dense.reshape(-1, size * size)[:, :: size + 1]
+        on_diagonal[:] = curvature.take(layout.shared, axis=1)
+        locals_ = []
+        for block, state, span, ranks in zip(
+            layout.blocks, at.states, layout.spans, layout.ranks, strict=True
+        ):
+            found = derivatives(block, state, first[:, span], second[:, span], free_mu)
+            gradient[:, block.parameters] += found.gradient
+            add_block(dense, ranks, found.hessian)
+            if found.slots is not None:
+                real = block.slots >= 0
+                positions = block.slots[real]
+                gradient[:, positions] += found.slots.first[:, real]
+                own = diagonal(found.slots.second)
+                own[:, real] += curvature[:, positions]
+                curvature[:, positions] = own[:, real]
+                locals_.append(Local(block.slots, ranks, found.slots.second, found.slots.mixed))
+        curvature[:, layout.shared] = on_diagonal
+        if not free_mu:
+            gradient[:, -1], curvature[:, -1] = 0.0, 1.0
+        return Quadratic(gradient, curvature, layout.shared, dense, locals_, free_mu)
