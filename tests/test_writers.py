@@ -320,6 +320,13 @@ class TestSafeWriting:
             save_result(output.limit(inputs=(str(source),)), target)
         assert source.read_text() == target.read_text() == "input"
 
+    def test_nor_after_a_change_of_directory(self, suffix, tmp_path, monkeypatch):
+        (tmp_path / f"input{suffix}").write_text("input")
+        result = output.limit(inputs=(f"../{tmp_path.name}/input{suffix}",))
+        monkeypatch.chdir(tmp_path.parent)
+        with pytest.raises(fftcls.InputError, match="never overwritten"):
+            save_result(result, tmp_path / f"input{suffix}")
+
     def test_an_older_file_keeps_its_mode_and_its_links(self, suffix, tmp_path):
         path, link = tmp_path / f"a:b{suffix}", tmp_path / f"link{suffix}"
         path.touch(0o640)

@@ -181,11 +181,17 @@ class PointResult(Result):
         """Each channel's per-event PDF."""
         return self._rho1.get()
 
+    @property
+    def _is_profiled_ratio(self) -> bool:
+        """Whether the statistic is q-tilde or q0, and not -2 ln Q."""
+        return self.method in ("asymptotic", "profile-toys")
+
     def _statistic(self, probabilities: Floats) -> hist.Hist[Any]:
         import hist
 
         edges = self._distributions.get().edges
-        axis = hist.axis.Regular(len(edges) - 1, edges[0], edges[-1], name="q", label="-2 ln Q")
+        label = "profiled ratio q" if self._is_profiled_ratio else "-2 ln Q"
+        axis = hist.axis.Regular(len(edges) - 1, edges[0], edges[-1], name="q", label=label)
         result = hist.Hist(axis, storage=hist.storage.Weight())
         result.view()["value"] = probabilities  # the variances stay zero: these are not counts
         return result

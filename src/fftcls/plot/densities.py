@@ -58,7 +58,9 @@ def statistic(result: PointResult, ax: Axes | None = None) -> Artists:
         artists["observed"] = ax.vlines(q_obs, floor, 1.5 * peak, color="black", linewidth=1.5)
         reach.append(q_obs)
     margin = 0.04 * np.ptp(reach)
-    ax.set(xlim=(min(reach) - margin, max(reach) + margin), yscale="log", xlabel=r"$-2\,\ln Q$")
+    ax.set(xlim=(min(reach) - margin, max(reach) + margin), yscale="log")
+    profiled = "$q_0$" if isinstance(result, DiscoveryResult) else r"$\tilde{q}_\mu$"
+    ax.set_xlabel(profiled if result._is_profiled_ratio else r"$-2\,\ln Q$")
     ax.set_ylabel("Probability" if atomic else "Probability per bin")
     labels = {key: label for key, (label, _) in HYPOTHESES.items()} | _tail_labels(result)
     artists["legend"] = canvas.legend_on_top(

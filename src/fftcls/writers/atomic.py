@@ -22,7 +22,7 @@ def check_destination(path: str | os.PathLike[str], inputs: Iterable[str] = ()) 
         raise InputError(f"{name}: the folder {target.parent} does not exist. Make it first.")
     if os.path.exists(target):
         for source in inputs:
-            if os.path.exists(source) and os.path.samefile(source, target):
+            if _is_same_file(source, target):
                 raise InputError(
                     f"{name}: this is the input file {source}, which is never overwritten. "
                     "Choose another name for the output."
@@ -32,6 +32,15 @@ def check_destination(path: str | os.PathLike[str], inputs: Iterable[str] = ()) 
     if not all(os.access(p, os.W_OK) for p in (target.parent, target) if os.path.exists(p)):
         raise InputError(f"{name}: no permission to write there. Choose another place.")
     return target
+
+
+def _is_same_file(source: str, target: Path) -> bool:
+    source = os.path.expanduser(source)
+    if os.path.exists(source):
+        return os.path.samefile(source, target)
+    # A relative name leads nowhere once the working directory has changed.
+    steps = tuple(step for step in Path(source).parts if step != os.pardir)
+    return target.parts[-len(steps) :] == steps
 
 
 def write_atomically(path: str | os.PathLike[str], content: bytes, inputs: Iterable[str]) -> None:
