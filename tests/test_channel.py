@@ -240,4 +240,4 @@ def test_clipping_is_opt_in_and_warns():
 def test_fractional_data_warn_but_round_off_does_not():
     with pytest.warns(InputWarning, match="2.5 is not a whole number"):
         assert Channel(signal=1, background=1, data=2.5).data.tolist() == [2.5]
-    assert Channel(signal=1, background=1, data=0.1 * 3 * 10).data.tolist() == [3]
+    assert Channel(signal=1, background=1, data=np.float32(23.999998)).data.tolist() == [24]

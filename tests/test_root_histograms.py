@@ -157,6 +157,11 @@ def test_the_mass_is_put_into_paths_and_names(write, tmp_path, mass, text):
     assert model._mass == mass
 
 
+def test_a_mass_that_selects_nothing_warns(write):
+    with pytest.warns(InputWarning, match="only labels"):
+        assert read_root(write("a.root", PLAIN), **NAMES, mass=125.25)._mass == 125.25
+
+
 def test_a_name_missing_from_some_channels_warns(write):
     paths = [write("sr.root", PLAIN), write("cr.root", {"bkg": [9, 9], "data": [8, 8]})]
     with pytest.warns(InputWarning, match=r"cr\.root: no histogram matches the signal 'sig'"):
@@ -172,6 +177,7 @@ def test_a_name_missing_from_some_channels_warns(write):
         ({}, {"signal": []}, "signal takes a name"),
         ({}, {"background": "*"}, "'sig' is matched both as signal and as background"),
         ({}, {"signal": "sig{mass}"}, "give a mass"),
+        ({}, {"mass": "heavy"}, "finite number"),
         ({"sr/x": [1]}, {"channel": "cr"}, "no directory matches the channel 'cr'.*'sr'"),
         ({"sr/x": [1]}, {"signal": "x"}, "'sr/x'.*--channel"),
         ({"note": "text"}, {"signal": "note"}, "is a TObjString"),

@@ -9,7 +9,7 @@ import numpy as np
 
 from fftcls.arrays import Floats, Mask
 from fftcls.capacity import MAX_BINS, require_at_most
-from fftcls.errors import InputError
+from fftcls.errors import InputError, warn
 from fftcls.model.cells import cell_starts, integrated_panels
 from fftcls.model.channel import DisplayedChannel, named_samples
 from fftcls.model.densities import Density, as_density
@@ -77,6 +77,7 @@ class UnbinnedChannel(DisplayedChannel):
             samples=tuple(map(Sample, given, is_signal.tolist(), yields)),
             data=None if events is None else 1 - exposure,
             exposure=exposure,
+            notes=_gaps(densities, is_signal, low, high),
             _edges=edges,
             _events=observed,
         )
@@ -96,6 +97,21 @@ def _range(given: Any, densities: Sequence[Density], place: str) -> tuple[float,
     if not (low < high and np.isfinite(high - low)):
         raise InputError(f"{place}: the range is {given!r:.60}. Give finite, rising (low, high).")
     return low, high
+
+
+def _gaps(
+    densities: Sequence[Density], is_signal: Mask, low: float, high: float
+) -> tuple[str, ...]:
+    slack = 1e-6 * (high - low)
+    return tuple(
+        warn(
+            f"{density.place}: the template covers only {edges[0]:g} to {edges[-1]:g}, so this "
+            "background is zero in the rest of the range."
+        )
+        for density, signal in zip(densities, is_signal, strict=True)
+        if not signal and (edges := density.edges).size
+        if edges[0] > low + slack or edges[-1] < high - slack
+    )
 
 
 def _observed(events: Any, low: float, high: float, place: str) -> Floats:

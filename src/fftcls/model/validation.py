@@ -112,8 +112,8 @@ def _check_finite(channel: ChannelParts) -> None:
 
 
 def _with_fractional_data(channel: AnyChannel, data: Floats) -> AnyChannel:
-    fractional = np.abs(data - np.rint(data)) > 1e-9 * np.maximum(data, 1.0)
-    if not fractional.any():  # whole numbers but for the round-off of a scaling
+    fractional = np.abs(data - np.rint(data)) > np.minimum(1e-6 * np.rint(data), 0.01)
+    if not fractional.any():  # whole numbers but for the round-off of a scaling in float32
         return altered(channel, data=np.rint(data))
     return _noted(
         channel,

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import glob
+import math
 import os
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from numbers import Real
 from pathlib import PurePath
 from typing import Any
 
@@ -111,18 +113,20 @@ def read_root(
     (['four_jet', 'missing_energy', 'leptonic', 'tau'], ['btag', 'energy_scale'])
     """
     wanted = [
-        (role, _with_mass(pattern, mass))
+        (role, pattern)
         for role, given in (("signal", signal), ("background", background), ("data", data))
         if given is not None or role != "data"
         for pattern in as_patterns(given or (), role)
     ]
-    folders = None if channel is None else as_patterns(channel, "channel")
-    notes: list[str] = []
+    folders = () if channel is None else as_patterns(channel, "channel")
+    given_paths = [paths] if isinstance(paths, (str, os.PathLike)) else paths
+    locations = [os.path.expanduser(path) for path in given_paths]
+    notes = _mass_doubts(mass, [*locations, *folders, *(pattern for _, pattern in wanted)])
     with ExitStack() as stack:
-        files = [stack.enter_context(RootFile(path)) for path in _expanded(paths, mass)]
-        regions = _regions(files, folders and [_with_mass(f, mass) for f in folders], notes)
+        files = [stack.enter_context(RootFile(path)) for path in _expanded(locations, mass)]
+        regions = _regions(files, [_with_mass(folder, mass) for folder in folders], notes)
         for role, pattern in wanted:
-            _choose(regions, role, pattern, notes)
+            _choose(regions, role, _with_mass(pattern, mass), notes)
         regions = _named([region for region in regions if region.roles])
         channels = [
             channel_from_files(
@@ -137,8 +141,18 @@ def read_root(
             for region in regions
         ]
         variations = _shapes(regions, "*" if shapes is True else shapes, notes) if shapes else []
-    model = assemble(channels, notes=notes, mass=mass)
+    model = assemble(channels, notes=notes, mass=None if mass is None else float(mass))
     return Model(model, variations) if variations else model
+
+
+def _mass_doubts(mass: float | None, texts: Sequence[str]) -> list[str]:
+    if mass is None:
+        return []
+    if not isinstance(mass, Real) or not math.isfinite(mass):
+        raise InputError(f"the mass must be a finite number, not {mass!r}.")
+    if any("{mass}" in text or _with_mass("{mass}", mass) in text for text in texts):
+        return []
+    return [warn("no path or name contains {mass}, so the mass only labels the result.")]
 
 
 def _with_mass(text: str, mass: float | None) -> str:
@@ -149,10 +163,10 @@ def _with_mass(text: str, mass: float | None) -> str:
     return text.replace("{mass}", f"{float(mass):.12g}")
 
 
-def _expanded(paths: Path | Iterable[Path], mass: float | None) -> list[str]:
+def _expanded(paths: Iterable[str], mass: float | None) -> list[str]:
     found: dict[str, str] = {}
-    for given in [paths] if isinstance(paths, (str, os.PathLike)) else paths:
-        pattern = _with_mass(os.path.expanduser(given), mass)
+    for given in paths:
+        pattern = _with_mass(given, mass)
         is_literal = os.path.exists(pattern) or "://" in pattern
         for path in [pattern] if is_literal else sorted(glob.glob(pattern)) or [pattern]:
             if (real := os.path.realpath(path)) in found:
@@ -163,10 +177,8 @@ def _expanded(paths: Path | Iterable[Path], mass: float | None) -> list[str]:
     return list(found.values())
 
 
-def _regions(
-    files: list[RootFile], folders: Sequence[str] | None, notes: list[str]
-) -> list[_Region]:
-    if folders is None:
+def _regions(files: list[RootFile], folders: Sequence[str], notes: list[str]) -> list[_Region]:
+    if not folders:
         return [_Region(file, "") for file in files]
     found = [[file.glob(pattern, directories=True) for pattern in folders] for file in files]
     for i, pattern in enumerate(folders):
