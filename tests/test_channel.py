@@ -198,6 +198,7 @@ def test_unlabelled_events_are_kept_but_cannot_be_folded():
         ({"signal": hist.Hist.new.Reg(2, 0, 2).WeightedMean()}, "is a profile"),
         ({"signal": [histogram([1, 1])] * 2}, "in a dict"),
         ({"signal": ([1, 1], [0, 1])}, "one more than there are bins"),
+        ({"signal": hist.Hist.new.Reg(2, 2, 0).Double()}, "edges that rise"),
         ({"signal": "ggH"}, "not numbers"),
         ({"signal": [1j, 1]}, "not numbers"),
         ({"signal": [[1], [1, 2]]}, "not a regular array"),

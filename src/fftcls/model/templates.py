@@ -181,7 +181,9 @@ def _with_flow(
     arrays = [a for a in (template.values, template.variances) if a is not None]
     axes, dropped = list(template.axes), 0.0
     for position, (axis, (below, above)) in enumerate(zip(template.axes, extras, strict=True)):
-        views = [np.moveaxis(array, position, 0) for array in arrays]
+        if axis.edges is not None and not (np.diff(axis.edges) > 0).all():
+            raise InputError(f"{place} has {axis.describe()}. Give it edges that rise.")
+        views = [array.swapaxes(position, 0) for array in arrays]
         stop = below + axis.size
         outside = float(np.nansum(abs(views[0][:below])) + np.nansum(abs(views[0][stop:])))
         if flow == "drop":
@@ -207,7 +209,7 @@ def _with_flow(
                 view[below] += view[:below].sum(axis=0)
                 view[stop - 1] += view[stop:].sum(axis=0)
             views = [view[below:stop] for view in views]
-        arrays = [np.moveaxis(view, 0, position) for view in views]
+        arrays = [view.swapaxes(0, position) for view in views]
     return Template(arrays[0], arrays[1] if len(arrays) > 1 else None, tuple(axes), dropped)
 
 
