@@ -5,6 +5,7 @@ import math
 import numpy as np
 from scipy import stats
 
+from fftcls.likelihood.compiled import Likelihood
 from fftcls.model.formula import parse_formula
 from fftcls.model.model import assemble
 from fftcls.model.parts import (
@@ -59,6 +60,34 @@ def counting(signal, background, data, factors=(), parameters=(), **options):
     )
     data = None if data is None else floats(*data)
     return assemble([ChannelParts("sr", samples, data, **channel_options)], parameters)
+
+
+LOG_NORMAL = {"factors": [LogNormal("t", 1 / 1.3, 1.3)], "parameters": [unit_normal("t")]}
+
+
+def pyhf_pair(modifier, seen=(4, 7)):
+    """The same two bins with one modifier: our likelihood, and pyhf's model and data."""
+    import pyhf
+
+    signal, background = [4.0, 2.0], [3.0, 8.0]
+    if modifier == "normsys":
+        given, parameters = {"lo": 0.7, "hi": 1.2}, [unit_normal("t", 5.0)]
+        options = {"factors": [LogNormal("t", 0.7, 1.2, "pyhf")]}
+    elif modifier == "histosys":
+        given, parameters = {"lo_data": [2.5, 8.5], "hi_data": [4.0, 7.0]}, [unit_normal("t", 5.0)]
+        options = {"morphing": Morphing((Variation("t", floats(-0.5, 0.5), floats(1, -1)),))}
+    else:
+        given, options = [1.0, 2.0], {"bin_factors": (BinFactors(("a", "b")),)}
+        counts = {"a": 9.0, "b": 16.0}
+        parameters = [Parameter(k, Poisson(n, n), 1.0, 1e-10, 10.0) for k, n in counts.items()]
+    modifiers = [("mu", "normfactor", None), ("t", modifier, given)]
+    samples = [
+        {"name": name, "data": yields, "modifiers": [{"name": name, "type": kind, "data": data}]}
+        for yields, (name, kind, data) in zip((signal, background), modifiers, strict=True)
+    ]
+    model = pyhf.Model({"channels": [{"name": "sr", "samples": samples}]}, poi_name="mu")
+    ours = Likelihood(counting(signal, background, seen, parameters=parameters, **options))
+    return ours, model, [*seen, *model.config.auxdata]
 
 
 def random_model(seed, kinds=KINDS, sizes=(3, 1, 4), events=20.0):

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from likelihood import KINDS, counting, floats, random_model, unit_normal
+from likelihood import KINDS, LOG_NORMAL, counting, floats, random_model, unit_normal
 from scipy import optimize
 
 from fftcls.errors import FitError, InputError
@@ -22,8 +22,6 @@ from fftcls.model.parts import (
     Uniform,
     Variation,
 )
-
-LOG_NORMAL = {"factors": [LogNormal("t", 1 / 1.3, 1.3)], "parameters": [unit_normal("t")]}
 
 
 def fits_of(*arguments, **options):
