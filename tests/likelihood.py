@@ -136,7 +136,7 @@ def random_model(seed, kinds=KINDS, sizes=(3, 1, 4), events=20.0):
                 use(f"n{i}"),
                 size * rng.normal(size=len(yields)),
                 size * rng.normal(size=len(yields)),
-                float(rng.choice([1.0, 1.0, 0.5])),
+                1.0 if style == "histosys" else float(rng.choice([1.0, 1.0, 0.5])),
             )
             for i in rng.integers(5, size=3)
         )

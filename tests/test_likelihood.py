@@ -26,6 +26,7 @@ from fftcls.model.model import assemble
 from fftcls.model.parts import BinFactors, ChannelParts, Linear, LogNormal, Parameter, Sample
 
 CASES = [(0, (kind,)) for kind in KINDS] + [(seed, KINDS) for seed in range(4)]
+CASES += [(seed, ("histosys", "symmetric")) for seed in range(3)]
 CASES += [(5, KINDS[:-1]), (6, ("shared_bins", "bin_factors", "symmetric"))]
 every_part = pytest.mark.parametrize(("seed", "kinds"), CASES)
 

@@ -143,7 +143,7 @@ class Fits:
         return self._fitted[known[0]].theta if known else None
 
     def _approach(self, mu: float, failed: Fitted) -> Fitted:
-        """Walk from a fit that converged towards `mu`, for yields that are negative at the start."""
+        """Walk towards `mu` from a fit that converged, in case yields start out negative."""
         self.at(0.0)
         here = min(self._fitted.values(), key=lambda fitted: abs(fitted.mu - mu))
         target = (here.mu + mu) / 2

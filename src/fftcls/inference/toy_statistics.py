@@ -32,15 +32,15 @@ class Source(NamedTuple):
     """The random numbers. They depend on the hypothesis, but not on mu."""
 
     likelihood: Likelihood
-    count: int
+    toys: int
     seed: int
 
     def chunks(self, signal: bool) -> Iterator[tuple[slice, np.random.Generator, Floats]]:
         """Rows, a generator for their parameters, and uniform numbers for their counts."""
         bins = len(self.likelihood.exposure)
         size = max(_CHUNK_VALUES // (bins + len(self.likelihood.names)), 1)
-        for first in range(0, self.count, size):
-            last = min(first + size, self.count)
+        for first in range(0, self.toys, size):
+            last = min(first + size, self.toys)
             rng = np.random.default_rng([self.seed, signal, first])
             yield slice(first, last), rng, rng.random((last - first, bins))
 
@@ -85,8 +85,8 @@ class Nominal:
         self._weights = _snapped(_log_ratio(background * live, added * live))
         self._offset = 2 * float(source.means(added).sum())
         sizes = np.abs(self._weights)
-        typical = sizes @ (source.means(background + np.abs(added)) + data.counts)
-        least = sizes[sizes > 0].min(initial=np.inf)
+        typical = float(sizes @ (source.means(background + np.abs(added)) + data.counts))
+        least = float(sizes[sizes > 0].min(initial=np.inf))
         # Sums of different weights tie too (ln 4 = 2 ln 2), but never across a whole event.
         self.tolerance = 2 * max(min(EQUAL_WEIGHTS * typical, 1e-3 * least), 1e-14 * typical)
 
@@ -95,7 +95,7 @@ class Nominal:
 
     def throw(self, signal: bool, discovery: bool, ratios: bool) -> Toys:
         source, priors = self._source, self._priors
-        values, log_ratios = np.empty((2, source.count))
+        values, log_ratios = np.empty((2, source.toys))
         background, added = map(source.means, self._yields)
         for rows, rng, uniform in source.chunks(signal):
             if priors.size:
@@ -156,7 +156,7 @@ class ProfiledToys:
         """Per background-only toy: the best mu, -ln L there, and minus q0."""
         if self._background is None:
             theta = self.fits.at(0.0).theta
-            found = np.empty((3, self.source.count))
+            found = np.empty((3, self.source.toys))
             for rows, _, fitter in self.datasets(0.0, theta, False):
                 null = fitter.fit_many(0.0, theta)
                 best = fitter.fit_many(0.0, null.theta, (0.0, np.inf))
@@ -184,7 +184,7 @@ class Profiled:
             return Toys(shared.background()[2])
         null = self._fits.at(0.0).theta
         theta = self._fits.under_signal(mu) if discovery else self._fits.at(mu).theta
-        values, log_ratios = np.empty((2, shared.source.count))
+        values, log_ratios = np.empty((2, shared.source.toys))
         truth = (mu, theta) if signal else (0.0, null)
         for rows, data, fitter in shared.datasets(*truth, signal):
             if not signal and discovery:

@@ -18,7 +18,8 @@ def smooth_abs(t: Floats, rate: Floats | float) -> Floats:
     """`t * h(rate * t)`, with the step function h of `parts.Morphing`."""
     u = np.minimum(np.maximum(t * rate, -1.0), 1.0)
     square = u * u
-    return t * u * (1.875 + square * (0.375 * square - 1.25))
+    result: Floats = t * u * (1.875 + square * (0.375 * square - 1.25))
+    return result
 
 
 def smooth_abs_slopes(t: Floats, rate: Floats | float) -> tuple[Floats, Floats]:

@@ -50,21 +50,22 @@ class Morphs:
 
     def _read_variations(self, variables: Mapping[str, int]) -> None:
         """One basis function per variable and width of its join, shared by all samples."""
-        bases: dict[tuple[str, float], int] = {}
         found = []
         for row, _, span, sample in self._grid.samples():
             if sample.morphing is not None and (changes := sample.morphing.variations):
                 width = sample.morphing.width
-                used = [
-                    bases.setdefault((v.parameter, v.scale / width), len(bases)) for v in changes
-                ]
-                found.append((row, span, used, changes))
-        self._variables = np.array([variables[name] for name, _ in bases], np.intp)
+                keys = [(variables[v.parameter], v.scale / width) for v in changes]
+                found.append((row, span, keys, changes))
+        # In the order of the variables, so that without repeats the two are the same.
+        ordered = sorted({key for _, _, keys, _ in found for key in keys})
+        bases = {key: index for index, key in enumerate(ordered)}
+        self._variables = np.array([variable for variable, _ in bases], np.intp)
         self._rates = np.array([rate for _, rate in bases])
-        self.size = len({name for name, _ in bases})
+        self.size = len({variable for variable, _ in bases})
         self._merge = None if self.size == len(bases) else np.eye(self.size)[self._variables]
         self._odd, self._even = np.zeros((2, *self._grid.cells, len(bases)))
-        for row, span, used, changes in found:
+        for row, span, keys, changes in found:
+            used = [bases[key] for key in keys]
             half = np.array([v.scale / 2 for v in changes])
             up, down = np.array([v.up for v in changes]).T, np.array([v.down for v in changes]).T
             for table, change in ((self._odd, up - down), (self._even, up + down)):

@@ -69,9 +69,9 @@ class PerBin:
         self.pooled_slot = slots[:, :, 0] == self.pooled[:, None]
 
     def factor(self, values: Floats) -> Floats | None:
-        product = None
+        product: Floats | None = None
         for table in self.factors:
-            layer = values.take(table, axis=1)
+            layer: Floats = np.asarray(values.take(table, axis=1))
             product = layer if product is None else product * layer
         return product
 

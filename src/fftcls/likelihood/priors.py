@@ -72,7 +72,7 @@ class TwoSidedNormal:
         self._plain = np.where(down == up, np.sqrt(np.maximum(-2 * np.log(ratio), 0.0)), 0.0)
 
     def transform(self, z: Floats) -> Floats:
-        values = z * self._down
+        values: Floats = z * self._down
         values += self._mode
         rows, i = np.nonzero(np.abs(z) >= self._plain)
         if len(i):

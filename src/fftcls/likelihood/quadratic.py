@@ -90,7 +90,7 @@ class Quadratic:
         return step
 
     def variances(self) -> Floats:
-        """The diagonal of the inverse Hessian at the only point; NaN where there is no curvature."""
+        """The diagonal of the inverse Hessian at the only point; NaN without curvature."""
         held = ~(self.curvature > 0)
         dense, _, solved = self.reduce(self.gradient, held)
         size = dense.shape[-1]
