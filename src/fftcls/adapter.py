@@ -8,10 +8,20 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 
 from fftcls.arrays import Floats
+from fftcls.engine.sums import equal_groups
 from fftcls.errors import InputError
+from fftcls.likelihood.compiled import Likelihood, likelihood_of
+from fftcls.model.model import Model, as_model
+from fftcls.model.parts import ChannelParts
 
 if TYPE_CHECKING:
     import hist
+
+_LARGEST_RATIO = 1e250  # of s / b; beyond it the background counts as none
+
+
+class NegativeYieldError(InputError):
+    """A negative signal outweighs the background at this mu."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -48,3 +58,61 @@ class EventPDF:
         result.fill(self.llr, weight=self.pdf(hypothesis))
         result.view(flow=True)["variance"] = 0.0  # probabilities have no Poisson errors
         return result
+
+
+def event_pdf(model: Model | ChannelParts, mu: float = 1.0) -> EventPDF:
+    """The per-event PDF of a channel, or of all channels of a model, at their nominal yields.
+
+    >>> import fftcls
+    >>> rho1 = fftcls.event_pdf(fftcls.Channel(signal=[1, 3], background=[3, 1]))
+    >>> rho1.llr.round(3), rho1.pdf("b"), rho1.pdf("sb")  # ln(4/3) and ln 4
+    (array([0.288, 1.386]), array([0.75, 0.25]), array([0.5, 0.5]))
+    """
+    likelihood = likelihood_of(as_model(model))
+    background, added = likelihood.split(mu, likelihood.start)
+    require_positive(likelihood, mu, background, added)
+    data = None if likelihood.observed is None else likelihood.observed.counts
+    return from_yields(background, added, likelihood.exposure, data)
+
+
+def require_positive(likelihood: Likelihood, mu: float, background: Floats, added: Floats) -> None:
+    """Refuse yields for which ln(1 + s/b) is undefined."""
+    total = background + added
+    if total.min() > 0 and background.min() >= 0:
+        return
+    seen = False if likelihood.observed is None else likelihood.observed.counts > 0
+    used = (likelihood.exposure > 0) | seen
+    bad = used & ~((background >= 0) & (total >= 0) & ~((total == 0) & (background > 0) & seen))
+    if bad.any():
+        i = int(np.argmax(bad))
+        raise NegativeYieldError(
+            f"{likelihood.bin_name(i)}: the background is {background[i]:.4g} and at mu = {mu:g} "
+            f"the signal adds {added[i]:.4g}, so the expected yield is not positive. "
+            "Test a smaller mu, or merge the bin with a neighbour."
+        )
+
+
+def log_ratios(background: Floats, added: Floats) -> Floats:
+    """ln(1 + added / background); 0 where nothing is added."""
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        ratios = np.where(added == 0, 0.0, added / (background + 0.0))
+        return np.where(ratios > _LARGEST_RATIO, np.inf, np.log1p(ratios))
+
+
+def from_yields(
+    background: Floats, added: Floats, exposure: Floats, data: Floats | None
+) -> EventPDF:
+    """Gather the bins with equal s / b. A bin without exposure holds only observed events."""
+    if not exposure.all():
+        used = exposure > 0 if data is None else (exposure > 0) | (data > 0)
+        background, added, exposure = background[used], added[used], exposure[used]
+        data = None if data is None else data[used]
+    llr = log_ratios(background, added)
+    order, first = equal_groups(llr)
+    llr, b, s = llr[order], (background * exposure)[order], (added * exposure)[order]
+    data = None if data is None else data[order]
+    if len(first) < len(order):
+        b, s = np.add.reduceat(b, first), np.add.reduceat(s, first)
+        data = None if data is None else np.add.reduceat(data, first)
+        llr = np.where(b > 0, log_ratios(b, s), llr[first])
+    return EventPDF(llr=llr, b=b, sb=b + s, data=data)

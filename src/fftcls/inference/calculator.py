@@ -6,23 +6,9 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 from fftcls.arrays import Floats
+from fftcls.engine.pair import BAND_SIGMAS as BAND_SIGMAS
+from fftcls.engine.pair import Tails as Tails
 from fftcls.results import Distributions, Fit, Reach
-
-BAND_SIGMAS = (-2.0, -1.0, 0.0, 1.0, 2.0)
-
-
-class Tails(NamedTuple):
-    """The tail probabilities at one outcome, as logarithms, since CLb may underflow."""
-
-    log_clsb: float
-    log_clb: float
-    log_p0: float
-    rel_error: float  # the largest of those of CLs, CLs+b, CLb and p0
-    q: float  # the statistic at this outcome
-
-    @property
-    def log_cls(self) -> float:
-        return self.log_clsb - self.log_clb
 
 
 class Comparison(Protocol):

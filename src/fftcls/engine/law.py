@@ -1,0 +1,28 @@
+"""What every representation of a distribution offers."""
+
+from __future__ import annotations
+
+from typing import Protocol
+
+from fftcls.arrays import Floats
+
+BEYOND, TIE, ERROR = range(3)
+
+
+class Law(Protocol):
+    """The distribution of Y for some rows, prepared for `slopes` s of shape (rows, any).
+
+    Undoing a tilt weighs the outcomes by exp(s Y). So a law gives the mean of exp(s (Y - y)) over
+    the side of y on which that falls: Y < y for s >= 0, and Y > y for s < 0.
+    """
+
+    low: float  # the range that holds all but a negligible part
+    high: float
+    cost: int  # about how many numbers each point takes
+    continuous: bool  # whether it shows no atoms
+
+    def tail(self, points: Floats) -> Floats:
+        """That mean, the probability of a tie with y, and the absolute error of either.
+
+        The shape is (3, rows, slopes, points).
+        """

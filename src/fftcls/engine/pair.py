@@ -1,0 +1,215 @@
+"""Two fully specified hypotheses, and the distribution of their likelihood ratio."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+from fftcls.arrays import Floats
+from fftcls.engine.binning import bin_probabilities
+from fftcls.engine.decisive import lower_tail_with_bottom_events, lower_tail_with_top_events
+from fftcls.engine.quantiles import bracket_levels
+from fftcls.engine.sums import PoissonSum
+from fftcls.engine.tails import LogTails, Tilted
+from fftcls.engine.tilt import cumulant, saddle_point, tilt_to_depth
+
+BAND_SIGMAS = (-2.0, -1.0, 0.0, 1.0, 2.0)
+BAND_LEVELS = ndtr(np.array(BAND_SIGMAS))
+BOTH = np.array([0.0, 1.0])  # the hypotheses, as tilts of background only
+
+
+class Tails(NamedTuple):
+    """The tail probabilities at one outcome, as logarithms, since CLb may underflow."""
+
+    log_clsb: float
+    log_clb: float
+    log_p0: float
+    rel_error: float  # the largest of those of CLs, CLs+b, CLb and p0
+    q: float  # the statistic at this outcome
+
+    @property
+    def log_cls(self) -> float:
+        return self.log_clsb - self.log_clb
+
+
+def observed_error(tails: LogTails) -> Floats:
+    """For each row, the largest relative error of CLs and p0 at the first point."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        lower = np.exp(tails.error - tails.lower)
+        return np.asarray(
+            np.maximum(lower.sum(axis=1), np.exp(tails.error - tails.upper)[:, 0])[:, 0]
+        )
+
+
+class Pair:
+    """Events with log-likelihood ratios `llr`, at the rates `b` or `sb`.
+
+    A normal term adds to ln Q too. Under background only, it lies `shift` above its observed
+    value on average, with the width `sigma`.
+    """
+
+    def __init__(
+        self,
+        llr: Floats,
+        b: Floats,
+        sb: Floats,
+        data: Floats | None,
+        shift: float = 0.0,
+        sigma: float = 0.0,
+        *,
+        rtol: float,
+    ) -> None:
+        self._given, self._rtol = (llr, b, sb, data, shift, sigma), rtol
+        origin = np.rint(b) if data is None else data
+        self._only_sb = self._only_b = self.seen_only_sb = 0.0
+        finite = np.isfinite(llr)
+        random = finite & (llr != 0) & (b > 0)
+        if not random.all():
+            self._only_sb = float(sb[llr == np.inf].sum())
+            self._only_b = float(b[llr == -np.inf].sum())
+            self.seen_only_sb = float(origin[llr == np.inf].sum())
+            shift -= float(llr[finite & ~random] @ origin[finite & ~random])
+            llr, b, origin = llr[random], b[random], origin[random]
+        self.total = PoissonSum(llr[None], b[None], origin[None], shift, sigma)
+        self._edges: list[Tails] = []
+
+    def q(self, x: Floats) -> Floats:
+        """-2 ln Q, at x above the observed ln Q."""
+        return self._q_at_origin - 2 * x
+
+    @cached_property
+    def _q_at_origin(self) -> float:
+        return 2 * (
+            float(cumulant(self.total, np.ones((1, 1)))[0, 0]) + self._only_sb - self._only_b
+        )
+
+    def observed(self) -> Tails:
+        """The tails at the data."""
+        tilted = Tilted(self.total, saddle_point(self.total, 0.0), BOTH, self._rtol)
+
+        def measure() -> tuple[LogTails, float]:
+            tails = tilted.at(np.zeros(1))
+            return tails, float(observed_error(tails)[0])
+
+        tails, error = tilted.refined(measure)
+        (clb, clsb), p0 = tails.lower[0, :, 0].tolist(), float(tails.upper[0, 0, 0])
+        return self._completed(clsb, clb, p0, error, 0.0, self.seen_only_sb)
+
+    def expected(self, index: int) -> Tails:
+        """The tails at the background-only outcome `BAND_SIGMAS[index]`."""
+
+        def measure() -> tuple[Tails, float]:
+            if self._measured is not self._untilted.law:
+                self._edges, self._measured = self._band(), self._untilted.law
+            return self._edges[index], self._edges[index].rel_error
+
+        return self._untilted.refined(measure)[0]
+
+    _measured: object = None  # the law that `_edges` came from
+
+    @cached_property
+    def _untilted(self) -> Tilted:
+        return Tilted(self.total, np.zeros(1), BOTH, self._rtol)
+
+    def _band(self) -> list[Tails]:
+        levels = BAND_LEVELS
+        if self._only_b:
+            levels = 1 - (1 - levels) * math.exp(min(self._only_b, 700.0))
+        found = _cross(self._untilted, np.maximum(levels, 1e-3), self._rtol, past=True)
+        bottom = Tails(-math.inf, math.log(-math.expm1(-self._only_b) or 1.0), 0.0, 0.0, math.inf)
+        return [
+            self._completed(clsb, clb, p0, error, x, 0.0) if level > 0 else bottom
+            for level, (x, clb, clsb, p0, error) in zip(levels, found.T.tolist(), strict=True)
+        ]
+
+    def _completed(
+        self, clsb: float, clb: float, p0: float, error: float, x: float, seen: float
+    ) -> Tails:
+        """Add the events that only one hypothesis can produce."""
+        if self._only_sb or seen:
+            clsb = float(lower_tail_with_top_events(np.array(clsb), self._only_sb, seen))
+        if seen:
+            return Tails(clsb, 0.0, -math.inf, error, -math.inf)
+        if self._only_b:
+            clb = float(lower_tail_with_bottom_events(np.array(clb), self._only_b))
+        return Tails(min(clsb, clb), clb, p0 - self._only_b, error, self._q_at_origin - 2 * x)
+
+    def median_log_p0(self) -> tuple[float, float]:
+        """ln p0 at the median outcome of signal plus background, and the relative error of p0."""
+        llr, b, sb, _, shift, sigma = self._given
+        swapped = Pair(-llr, sb, b, None, -shift - sigma**2, sigma, rtol=self._rtol)
+        median = swapped.expected(BAND_SIGMAS.index(0.0))
+        return median.log_clsb, median.rel_error
+
+    def power(self, sigmas: float) -> tuple[float, float]:
+        """The chance that signal plus background reaches `sigmas`, and its relative error."""
+        level = float(ndtr(-sigmas)) * math.exp(min(self._only_b, 700.0))
+        rest, error = np.array(0.0), 0.0
+        if level < 1:
+            mirrored = self.total.mirrored()
+            tilt, near = tilt_to_depth(mirrored, -sigmas)
+            tilted = Tilted(mirrored, np.array([tilt]), -BOTH, self._rtol)
+
+            def measure() -> tuple[Floats, float]:
+                found = _cross(tilted, np.array([level]), self._rtol, past=False, near=near)
+                return found[2, 0], float(found[4, 0])
+
+            rest, error = tilted.refined(measure)
+        return float(np.exp(lower_tail_with_bottom_events(rest, self._only_sb))), error
+
+    def probabilities(self, edges: Floats) -> tuple[Floats, Floats]:
+        """The probability between ascending values of x, under each hypothesis."""
+        # Each hypothesis has its far tail where the other has its bulk.
+        b, sb = bin_probabilities(self.total, BOTH[:, None], BOTH, edges, self._rtol)[0]
+        return b * math.exp(-self._only_b), sb * math.exp(-self._only_sb)
+
+    def span(self, sigmas: float) -> tuple[float, float]:
+        """The range of x that both hypotheses reach within `sigmas`."""
+        total = self.total
+        rates = total.rates * np.exp(total.weights)
+        signal = total._replace(rates=rates, shift=total.shift + total.sigma**2)
+        return tilt_to_depth(total, -sigmas)[1], tilt_to_depth(signal, sigmas)[1]
+
+
+def _cross(
+    tilted: Tilted, levels: Floats, rtol: float, *, past: bool, near: float | None = None
+) -> Floats:
+    """Where the lower tail of the first hypothesis passes `levels`.
+
+    Gives x, both lower tails, the first upper tail and the relative error, as rows. At a jump it
+    is the outcome itself if `past`, and else the one before.
+    """
+    law = tilted.law
+    below, above, jump = bracket_levels(
+        lambda points: np.exp(tilted.at(points).lower[0, 0]),
+        law,
+        tilted.shift,
+        levels,
+        width=min(1.0, (law.high - law.low) / 30) * math.sqrt(rtol),
+        mass=0.2 * rtol * levels,
+        near=near,
+    )
+    tails = tilted.at(np.concatenate([below, above]))
+    (first, second), errors = tails.lower[0].reshape(2, 2, -1), tails.error[0].reshape(2, 2, -1)
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        least, most = np.exp(first)
+        share = np.nan_to_num(np.clip((levels - least) / (most - least), 0.0, 1.0))
+        share = np.where(jump, float(past), share)
+        logs = np.log([1 - share, share])
+        first, second = np.logaddexp(*(first + logs)), np.logaddexp(*(second + logs))
+        x = below + share * (above - below)
+        # An error in the first tail moves x, and the second follows by the ratio of the densities.
+        scales = tilted.log_scale(x)[0]
+        uncertain = np.exp(errors.max(axis=1) - scales)
+        if not law.continuous:
+            uncertain[0] += np.where(jump, 0.0, (most - least) / np.exp(scales[0]))
+        error = np.exp(np.log(uncertain.sum(axis=0)) + scales[1] - second)
+        error += np.exp(errors[0].max(axis=0)) / levels
+        exact_zero = jump & (second == -np.inf) & (errors[0].max(axis=0) < np.log(rtol * levels))
+        error = np.where(exact_zero & (not past), 0.0, error)
+        upper = np.log1p(-np.where(jump, least, np.exp(first)))
+    return np.array([x, first, second, upper, error])

@@ -1,0 +1,180 @@
+"""Choose how to hold a distribution: enumerated, as a Fourier series, or in layers of both."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fftcls.arrays import Floats, Mask
+from fftcls.engine.atoms import Atoms, Bell, Convolution, Superposition
+from fftcls.engine.law import Law
+from fftcls.engine.outcomes import (
+    Beam,
+    Outcomes,
+    entropies,
+    enumerate_outcomes,
+    log_outcome_count,
+)
+from fftcls.engine.revivals import extrapolated_error, lattice_error, revival_error
+from fftcls.engine.spectrum import Spectrum, characteristic, padded_window
+from fftcls.engine.sums import PoissonSum, with_exact_ratios
+from fftcls.engine.transform import fourier_sums
+
+_ROUND_OFF = 1e-13  # of a value, relative to the range of values
+_SMALLEST_STEP = 1e-9  # a weight below this part of the range needs a layer of its own
+_MOST_BINS_LISTED = 40
+
+
+class Effort(NamedTuple):
+    """How much work one attempt may do."""
+
+    frequencies: int
+    reach: int  # the frequency up to which revivals are looked for
+    listed: int  # outcomes in each half of a complete enumeration
+    heavy: int  # outcomes taken out of the series
+
+
+EFFORTS = (
+    Effort(2**7, 2**11, 2**10, 0),
+    Effort(2**9, 2**15, 2**12, 0),
+    Effort(2**10, 2**15, 2**14, 2**8),
+    Effort(2**13, 2**17, 2**17, 2**11),
+    Effort(2**16, 2**19, 2**20, 2**14),
+    Effort(2**19, 2**21, 2**21, 2**17),
+)
+
+
+def build_law(total: PoissonSum, slopes: Floats, outside: float, effort: Effort) -> Law:
+    """The law of a sum without a shift. Probabilities of order `outside` may be neglected."""
+    if len(total.weights) > 1:  # unrelated problems, done together because they are smooth
+        return _series(total, slopes, outside, effort)
+    return _law(total, slopes, outside, effort, share=1.0, inner=False)
+
+
+def is_too_many_to_list(rates: Floats, effort: Effort = EFFORTS[0]) -> Mask:
+    """For each row, whether even the best split into halves leaves too many outcomes."""
+    return log_outcome_count(rates) > 2 * math.log(effort.listed)
+
+
+def _law(
+    total: PoissonSum, slopes: Floats, outside: float, effort: Effort, share: float, inner: bool
+) -> Law:
+    """`share` is the largest probability with which this law's errors count."""
+    if total.sigma and not total.bins:
+        return Bell(total.sigma, slopes, outside)
+    if not total.rates.any() and not total.sigma:
+        nothing = -np.vecdot(total.origin, total.weights)
+        return Atoms(Outcomes(nothing, np.ones((len(slopes), 1)), 0.0), slopes, 0.0)
+    if total.sigma:
+        # A normal term ends the series at a known frequency.
+        needed = 2 * float(padded_window(total, outside)[1][0]) / total.sigma
+        if needed <= max(effort.frequencies, 512):
+            frequencies = 1 << max(5, math.ceil(math.log2(needed)))
+            return _series(total, slopes, outside, effort._replace(frequencies=frequencies))
+    if inner:
+        series = _series(total, slopes, outside, EFFORTS[1])
+        if share * series.worst_error() < 30 * outside:
+            return series
+    if total.bins <= _MOST_BINS_LISTED and (listed := _listed(total, slopes, outside, effort)):
+        return listed
+    if effort.heavy:
+        return _layered(total, slopes, outside, effort, share)
+    return _series(total, slopes, outside, effort)
+
+
+def _series(total: PoissonSum, slopes: Floats, outside: float, effort: Effort) -> Spectrum:
+    start, period = padded_window(total, outside)
+    coefficients = characteristic(total, start, period, effort.frequencies)
+    unseen = revival_error(total, period, effort.frequencies, effort.reach)
+    unseen = unseen + lattice_error(total, period, effort.reach) + _floor(total, outside)
+    return Spectrum(coefficients, start, period, slopes, unseen)
+
+
+def _floor(total: PoissonSum, outside: float) -> Floats:
+    """What lies outside the window, and round-off in the exponent."""
+    return np.asarray(3 * outside + 1e-15 * np.minimum(total.rates.sum(axis=1) + 1, 1e9))
+
+
+def _listed(total: PoissonSum, slopes: Floats, outside: float, effort: Effort) -> Law | None:
+    """Enumerate all outcomes, in two halves if that is cheaper. None if there are too many."""
+    rates = total.rates.mean(axis=0)
+    if is_too_many_to_list(rates, effort):
+        return None
+    halves = [np.ones(total.bins, bool)]
+    if log_outcome_count(rates) > math.log(300) and total.bins > 1 and not total.sigma:
+        halves = _balanced_halves(entropies(rates))
+    if any(log_outcome_count(rates[half]) > math.log(effort.listed) for half in halves):
+        return None
+    low, high = total.window(outside)
+    extent = max(-float(low[0]), float(high[0]), float(high[0] - low[0]))
+    if np.abs(total.weights).min() < _SMALLEST_STEP * extent:
+        return None
+    total = with_exact_ratios(total)
+    beam = Beam(outside / effort.listed, 2 * effort.listed, _ROUND_OFF * extent, 30 * outside)
+    lists = []
+    for half in halves:
+        if not (outcomes := enumerate_outcomes(total.part(half), beam)):
+            return None
+        lists.append(Atoms(outcomes, slopes, beam.slack))
+    if total.sigma:
+        return Convolution(lists[0], Bell(total.sigma, slopes, outside))
+    return Convolution(*lists) if len(lists) == 2 else lists[0]
+
+
+def _balanced_halves(sizes: Floats) -> list[Mask]:
+    loads, second = [0.0, 0.0], np.zeros(len(sizes), bool)
+    for i in np.argsort(-sizes):
+        second[i] = side = loads[1] < loads[0]
+        loads[side] += float(sizes[i])
+    return [second, ~second]
+
+
+def _layered(
+    total: PoissonSum, slopes: Floats, outside: float, effort: Effort, share: float
+) -> Law:
+    """List the heavy outcomes of the large weights, and leave the light ones to the series.
+
+    Weights too small for the series to resolve spread each heavy outcome into a cluster. That
+    is a problem of the same kind on a finer scale.
+    """
+    total = with_exact_ratios(total)
+    start, period = padded_window(total, outside)
+    count = effort.frequencies
+    wavelength = float(period[0]) / count
+    sizes = np.abs(total.weights[0])
+    order = np.argsort(sizes)
+    spread = np.cumsum((total.rates.mean(axis=0) * sizes**2)[order])
+    split = int(np.count_nonzero((spread < (2 * wavelength) ** 2) & (sizes[order] < wavelength)))
+    if split == total.bins:
+        return _series(total, slopes, outside, effort)
+    small, large = total.part(order[:split], total.sigma), total.part(order[split:])
+    slack = _ROUND_OFF * float(period[0] + abs(start[0]))
+    heavy = enumerate_outcomes(large, Beam(outside / 100, effort.heavy, slack))
+    if heavy is None:
+        return _series(total, slopes, outside, effort)
+
+    law: Law = (atoms := Atoms(heavy._replace(lost=0.0), slopes, slack))
+    if small.bins or small.sigma:
+        low, high = small.window(outside)
+        running = np.concatenate([[0.0], np.cumsum(heavy.masses.mean(axis=0))])
+        reached = np.searchsorted(heavy.values, heavy.values + (high - low), "right")
+        share *= float((running[reached] - running[:-1]).max())
+        law = Convolution(atoms, _law(small, slopes, outside, effort, share, inner=True))
+
+    mass = heavy.masses.sum(axis=1, keepdims=True)
+    angles = heavy.values[None] * (2 * math.pi / period)
+    taken = fourier_sums(heavy.masses, angles, count) + mass
+    blur = characteristic(small, start, period, count)
+    whole = characteristic(large, np.zeros(1), period, count) * blur
+    light = whole - taken * blur
+    # Revivals matter only where they stand out from the level that the heavy outcomes explain.
+    level = 2 * float(np.mean(extrapolated_error(whole) ** 2))
+    revivals = np.sqrt(
+        np.maximum(revival_error(total, period, count, effort.reach) ** 2 - level, 0)
+    )
+    hidden = revivals + lattice_error(total, period, effort.reach)
+    left = np.abs(1 - mass[:, 0])
+    unseen = np.minimum(extrapolated_error(light) + left * hidden, left) + _floor(total, outside)
+    return Superposition(law, Spectrum(light, start, period, slopes, unseen))

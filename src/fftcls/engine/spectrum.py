@@ -1,0 +1,130 @@
+"""A distribution held as a Fourier series: the paper's exp(sum_j N_j (rho1_j - 1))."""
+
+from __future__ import annotations
+
+import math
+from functools import cache
+
+import numpy as np
+
+from fftcls.arrays import Complexes, Floats
+from fftcls.engine.law import BEYOND, ERROR
+from fftcls.engine.sums import PoissonSum
+from fftcls.engine.transform import fourier_sums, phase_powers
+
+_MARGIN = 0.06  # of the window on each side, so that an atom at its end does not ring across it
+# An atom at y puts 0.053 of its mass into each band and makes an error of half its mass. For many
+# light atoms the same factor is five standard deviations.
+_ERROR_PER_BAND = 10.0
+_OVERSAMPLING = 16
+
+
+def padded_window(total: PoissonSum, outside: float) -> tuple[Floats, Floats]:
+    """The start and the period of the series."""
+    low, high = total.window(outside)
+    width = high - low
+    return low - _MARGIN * width, (1 + 2 * _MARGIN) * width
+
+
+def characteristic(total: PoissonSum, start: Floats, period: Floats, count: int) -> Complexes:
+    """The characteristic function of X - start, at the first multiples of 2 pi / period."""
+    step = (2 * math.pi) / period[:, None]
+    exponent = fourier_sums(total.rates, total.weights * step, count)
+    frequencies = step * np.arange(count)
+    empty = total.shift - np.vecdot(total.origin, total.weights)
+    exponent.imag += frequencies * (empty - start)[:, None]
+    if total.sigma:
+        exponent.real -= 0.5 * (total.sigma * frequencies) ** 2
+    # A complex exponential is slow, and most of them vanish when there are many events.
+    return np.exp(exponent, out=np.zeros_like(exponent), where=exponent.real > -60)
+
+
+@cache
+def _filters(count: int) -> Floats:
+    """A taper over the last octave, which keeps ringing local, and three bands in that octave.
+
+    What the bands hold at a point shows how much structure there is too fine for the series.
+    """
+    position = np.arange(1, count) / count
+    taper = np.cos(math.pi * np.clip(position - 0.5, 0, 0.5)) ** 2
+    centres = np.array([[0.625], [0.75], [0.875]])
+    bands = np.cos(4 * math.pi * np.clip(position - centres, -0.125, 0.125)) ** 2
+    return np.vstack([taper, bands * (_ERROR_PER_BAND / math.sqrt(3))])
+
+
+class Spectrum:
+    """A `Law` from Fourier coefficients. `unseen` is the error that they cannot show, per row."""
+
+    continuous = True
+
+    def __init__(
+        self, coefficients: Complexes, start: Floats, period: Floats, slopes: Floats, unseen: Floats
+    ) -> None:
+        rows, count = coefficients.shape
+        self.low, self.high = float(start[0]), float(start[0] + period[0])
+        self.cost = 8 * rows * slopes.shape[1] + min(count, 256)
+        self._start, self._period = start[:, None], period[:, None]
+        self._mass = coefficients[:, :1, None].real
+        self._unseen = unseen[:, None, None]
+        decay = slopes * self._period  # per period
+        self._lower = (decay >= 0)[..., None]
+        self._decay = np.abs(decay)[..., None] + 1e-200
+        turns = np.arange(1, count) * (2j * math.pi)
+        signs = np.where(self._lower, 2.0, -2.0)
+        self._kernel = coefficients[:, None, 1:] * signs / (decay[..., None] - turns)
+        self._filters = _filters(count)
+        self._at_ends = self._kernel @ self._filters.T
+        self._grid: Complexes | None = None
+
+    def worst_error(self) -> float:
+        """A bound on the error estimate over all points."""
+        bands = np.abs(self._kernel) @ self._filters[1:].T
+        return float(2 * bands.max() + self._unseen.max())
+
+    def tail(self, points: Floats) -> Floats:
+        anywhere = (points - self._start) / self._period
+        inside = np.minimum(np.maximum(anywhere, 0.0), 1.0)
+        depth = np.where(self._lower, inside[:, None], 1 - inside[:, None])
+        fallen = np.expm1(-self._decay * depth)
+        sums = self._series(inside) - self._at_ends[..., None] * (1 + fallen[:, :, None])
+        result = np.zeros((3, *fallen.shape))
+        result[BEYOND] = sums[:, :, 0].real - self._mass * fallen / self._decay
+        bands = sums[:, :, 1:]
+        result[ERROR] = np.sqrt(np.vecdot(bands, bands, axis=2).real) + self._unseen
+        if (past := np.abs(anywhere - inside)).any():
+            result[BEYOND] *= np.exp(-self._decay * past[:, None])
+        return result
+
+    def _series(self, inside: Floats) -> Complexes:
+        """The filtered sums at fractions of the period: (rows, slopes, filters, points)."""
+        rows, slopes, terms = self._kernel.shape
+        points = inside.shape[1]
+        if self._grid is not None or (rows == 1 and points > 100 * slopes):
+            return self._interpolated(inside[0])
+        if points > 1 and points * terms > 2**20:
+            halves = np.array_split(inside, 2, axis=1)
+            return np.concatenate([self._series(half) for half in halves], axis=3)
+        phases = phase_powers(inside * (-2 * math.pi), terms + 1)[:, 1:]
+        if len(phases) < rows:
+            table = (self._filters.T[:, :, None] * phases[0, :, None]).reshape(terms, -1)
+            sums = self._kernel.reshape(-1, terms) @ table
+        else:
+            sums = (self._kernel[:, :, None] * self._filters).reshape(rows, -1, terms) @ phases
+        return np.asarray(sums).reshape(rows, slopes, 4, points)
+
+    def _interpolated(self, inside: Floats) -> Complexes:
+        """The same for many points: the inverse FFT gives the whole distribution on a grid."""
+        size = _OVERSAMPLING * (self._kernel.shape[2] + 1)
+        if self._grid is None:
+            terms = np.insert(self._kernel[:, :, None] * self._filters, 0, 0.0, axis=3)
+            self._grid = np.fft.fft(terms, size)
+        cell, u = np.divmod(inside * size, 1.0)
+        cubic = (
+            -u * (u - 1) * (u - 2) / 6,
+            (u + 1) * (u - 1) * (u - 2) / 2,
+            -(u + 1) * u * (u - 2) / 2,
+            (u + 1) * u * (u - 1) / 6,
+        )
+        first = cell.astype(np.intp) - 1
+        parts = [share * self._grid[..., (first + i) % size] for i, share in enumerate(cubic)]
+        return np.asarray(parts[0] + parts[1] + parts[2] + parts[3])

@@ -1,0 +1,100 @@
+"""The random variable that the engine works on: a weighted sum of Poisson counts."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fftcls.arrays import Floats, Indices, Mask
+
+EQUAL_WEIGHTS = 1e-6  # relative: the rounding of a float32 histogram
+_MOST_TO_COMPARE = 64  # bins, when looking for weights in simple ratios
+
+
+class PoissonSum(NamedTuple):
+    """X = sum_i weights_i (N_i - origin_i) + shift + sigma Z, for one or more rows of rates.
+
+    The N_i are Poisson and Z is standard normal. With the data as `origin`, the observed outcome
+    is exactly 0, so that a tie with it survives rounding however different the weights are.
+    `weights` and `origin` have one row that all share, or as many as `rates`.
+    """
+
+    weights: Floats  # (1 or rows, bins)
+    rates: Floats  # (rows, bins)
+    origin: Floats  # like weights
+    shift: float = 0.0
+    sigma: float = 0.0
+
+    @property
+    def bins(self) -> int:
+        return int(self.rates.shape[1])
+
+    def part(self, bins: Mask | Indices | slice, sigma: float = 0.0) -> PoissonSum:
+        """The sum over some of the bins."""
+        weights, origin = self.weights[:, bins], self.origin[:, bins]
+        return PoissonSum(weights, self.rates[:, bins], origin, 0.0, sigma)
+
+    def mirrored(self) -> PoissonSum:
+        """-X."""
+        return PoissonSum(-self.weights, self.rates, self.origin, -self.shift, self.sigma)
+
+    def moments(self) -> tuple[Floats, Floats]:
+        """The mean and the variance of each row."""
+        mean = np.vecdot(self.rates - self.origin, self.weights) + self.shift
+        return mean, np.vecdot(self.rates, self.weights * self.weights) + self.sigma**2
+
+    def window(self, outside: float) -> tuple[Floats, Floats]:
+        """Bounds that hold all but `3 * outside` of the probability, by Bernstein's inequality.
+
+        There is one pair for each row of `weights`.
+        """
+        depth = -math.log(outside)
+        mean, variance = self.moments()
+        jumps = self.weights * (self.rates > outside / max(self.bins, 1))
+        up = jumps.max(axis=1, initial=0.0) * (depth / 3)
+        down = jumps.min(axis=1, initial=0.0) * (depth / 3)
+        spread = 2 * depth * variance
+        low = mean + down - np.sqrt(down * down + spread)
+        high = mean + up + np.sqrt(up * up + spread)
+        # If all weights have one sign, the outcome without events is an end of the range.
+        empty = self.shift - np.vecdot(self.origin, self.weights)
+        blur = self.sigma * math.sqrt(2 * depth)
+        low = np.where(down == 0, np.maximum(low, empty - blur), low)
+        high = np.where(up == 0, np.minimum(high, empty + blur), high)
+        if len(self.weights) < len(low):
+            return low.min(keepdims=True), high.max(keepdims=True)
+        return low, high
+
+
+def equal_groups(weights: Floats) -> tuple[Indices, Indices]:
+    """The order that sorts the weights, and where each run of equal ones starts in it."""
+    order = np.argsort(weights)
+    ordered = np.minimum(np.maximum(weights[order], -1e150), 1e150)  # infinite ones are equal too
+    sizes = np.abs(ordered)
+    starts = np.ones(len(order), bool)
+    starts[1:] = ordered[1:] - ordered[:-1] > EQUAL_WEIGHTS * sizes[1:]
+    first = np.flatnonzero(starts)
+    if len(first) < len(order):
+        # A chain of near neighbours can span any range, so a long one is cut into equal steps.
+        lead = sizes[first][np.cumsum(starts) - 1]
+        steps = np.abs(sizes - lead) // (2 * EQUAL_WEIGHTS * lead + 1e-300)
+        starts[1:] |= steps[1:] != steps[:-1]
+        first = np.flatnonzero(starts)
+    return order, first
+
+
+def with_exact_ratios(total: PoissonSum) -> PoissonSum:
+    """Make weights that are in a simple ratio up to rounding, like ln 4 and ln 2, exactly so."""
+    if not 2 <= total.bins <= _MOST_TO_COMPARE:
+        return total
+    weights = total.weights[0].copy()
+    sizes = np.abs(weights)
+    twelfths = 12 * sizes[:, None] / np.maximum(sizes, 1e-3 * sizes[:, None])
+    whole = np.rint(twelfths)
+    simple = (np.abs(twelfths - whole) <= EQUAL_WEIGHTS * whole) & (whole > 12) & (whole <= 144)
+    for larger, smaller in sorted(np.argwhere(simple).tolist(), key=lambda pair: sizes[pair[0]]):
+        size = abs(weights[smaller]) * whole[larger, smaller] / 12
+        weights[larger] = math.copysign(size, weights[larger])
+    return total._replace(weights=weights[None])

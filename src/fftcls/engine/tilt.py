@@ -1,0 +1,87 @@
+"""Exponential tilts, which move a far tail into the bulk where round-off cannot hide it.
+
+A tilt c multiplies the density of X by exp(c X - K(c)), where K generates its cumulants. For a
+Poisson sum that only rescales the rates.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from fftcls.arrays import Floats
+from fftcls.engine.sums import PoissonSum
+
+_LARGEST_EXPONENT = 700.0
+
+
+def cumulant(total: PoissonSum, tilts: Floats) -> Floats:
+    """K(c) for `tilts` of shape (rows, any)."""
+    growth = np.expm1(np.minimum(tilts[..., None] * total.weights[:, None], _LARGEST_EXPONENT))
+    empty = total.shift - np.vecdot(total.origin, total.weights)
+    linear = tilts * (empty[:, None] + 0.5 * total.sigma**2 * tilts)
+    return np.asarray(np.vecdot(growth, total.rates[:, None]) + linear)
+
+
+def tilted_rates(total: PoissonSum, tilt: Floats) -> Floats:
+    return total.rates * np.exp(np.minimum(tilt[:, None] * total.weights, _LARGEST_EXPONENT))
+
+
+def saddle_point(total: PoissonSum, target: Floats | float, start: float = 0.0) -> Floats:
+    """For each row, a tilt that brings the mean near `target`. It need not be precise."""
+    weights = total.weights
+    squares = weights * weights
+    powers = np.stack([np.ones_like(weights), weights, squares, squares * weights], axis=2)
+    wanted = target - total.shift + np.vecdot(total.origin, weights)
+    noise = total.sigma**2
+    # No step may multiply a rate by more than e**30.
+    rise = 30 / np.maximum(weights.max(axis=1, initial=0.0), 1e-200)
+    fall = 30 / np.minimum(weights.min(axis=1, initial=0.0), -1e-200)
+    tilt = np.full(len(total.rates), start)
+    for _ in range(200):
+        rates = tilted_rates(total, tilt)
+        sums = rates @ powers[0] if len(powers) == 1 else (rates[:, None] @ powers)[:, 0]
+        events, mean, variance, skew = sums.T
+        variance = variance + (noise + 1e-300)
+        miss = wanted - mean - noise * tilt
+        with np.errstate(over="ignore", invalid="ignore"):
+            newton = miss / variance
+            bend = skew / variance * newton
+            # At the end of the range the tilt would grow for ever, to no purpose.
+            emptied = (events < 0.05) & (bend < 0) & (noise == 0)
+            moving = ((miss * newton > 0.1) | (np.abs(bend) > 0.3)) & ~emptied & (variance > 1e-299)
+        if not moving.any():
+            break
+        # The step that would be exact if all bins had one weight.
+        bend = np.clip(np.nan_to_num(bend), -1e200, 1e200) + 1e-100
+        step = np.clip(newton, -1e200, 1e200) * (np.log1p(np.maximum(bend, -0.999)) / bend)
+        moved = np.clip(tilt + step, np.minimum(tilt, 0) + fall, np.maximum(tilt, 0) + rise)
+        tilt = np.where(moving, moved, tilt)
+    return tilt
+
+
+def tilt_to_depth(total: PoissonSum, sigmas: float) -> tuple[float, float]:
+    """The tilt of a one-row sum that moves it about `sigmas` standard deviations, and its mean.
+
+    The measure is the Chernoff bound exp(-sigmas**2 / 2). If the range ends before that, the
+    tilt goes most of the way to the end.
+    """
+    weights, rates, origin = total.weights[0], total.rates[0], total.origin[0]
+    spread = math.sqrt(float(total.moments()[1][0]))
+    if sigmas == 0 or spread == 0:
+        return 0.0, float(total.moments()[0][0])
+    goal = sigmas**2 / 2
+    if total.sigma == 0 and not (weights * sigmas > 0).any():
+        goal = min(goal, 0.7 * float(rates.sum()))
+    near, far, tilt = 0.0, math.inf, sigmas / spread
+    for _ in range(200):
+        exponents = np.minimum(tilt * weights, 600.0)
+        growth = np.expm1(exponents)
+        depth = float(rates @ (exponents * (growth + 1) - growth)) + (tilt * total.sigma) ** 2 / 2
+        if abs(depth - goal) < 0.03 * goal:
+            break
+        near, far = (tilt, far) if depth < goal else (near, tilt)
+        tilt = 2 * tilt if math.isinf(far) else (near + far) / 2
+    mean = float(weights @ (rates * (growth + 1) - origin)) + total.shift + tilt * total.sigma**2
+    return tilt, mean
