@@ -55,9 +55,10 @@ def parse_json(raw: bytes, path: Path) -> Any:
         values = sum(map(text.count, ",[{"))
         require_at_most(values, MAX_JSON_VALUES, "JSON values", str(path), "Split the file.")
     require_at_most(_depth(text), MAX_NESTING, "levels of nesting", str(path), "Flatten the file.")
-    if not text.isascii():  # names keep their characters: checksums depend on them
-        odd = f'({_JSON_STRING}|".*)|[{_ODD_SPACES}{_INVISIBLE}]'
-        text = re.sub(odd, lambda match: match[1] or " ", text)
+    odd = f"[{_ODD_SPACES}{_INVISIBLE}]"
+    if not text.isascii() and re.search(odd, text):
+        # Only between strings: names keep their characters, on which digests depend.
+        text = re.sub(f'(?s)({_JSON_STRING}|".*)|{odd}', lambda match: match[1] or " ", text)
 
     def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         result = dict(pairs)
@@ -83,8 +84,8 @@ def parse_json(raw: bytes, path: Path) -> Any:
 
 def beginning(raw: bytes) -> str:
     """The first characters of a file, enough to tell its kind. Binary data are not refused."""
-    text = raw[:4096].decode(_wide_encoding(raw) or "utf-8", errors="replace")
-    return text.lstrip(_INVISIBLE)
+    text = raw[:4096].decode(_wide_encoding(raw) or "utf-8", errors="ignore")
+    return re.sub(f"[{_INVISIBLE}]", "", text)
 
 
 def is_tar(raw: bytes) -> bool:

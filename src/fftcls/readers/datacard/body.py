@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+import fnmatch
 import math
 import re
-from collections.abc import Callable
-from fnmatch import fnmatchcase
+from collections.abc import Callable, Collection
 
 from fftcls.errors import nearest
 from fftcls.model.formula import parse_formula
@@ -79,7 +79,6 @@ def _nuisance(card: Card, row: Row, name: str, kind: str) -> None:
     first = 2 + _LEADING_ARGUMENTS.get(kind, 0)
     end = first + len(card.columns)
     words, extra = row.words[first:end], row.words[end:]
-    card.touch(row, len(words))
     meanings = {word: read_entry(row, word, kind, name) for word in dict.fromkeys(words)}
     if len(row.words) < end:
         row.fail(
@@ -89,6 +88,7 @@ def _nuisance(card: Card, row: Row, name: str, kind: str) -> None:
     if extra and all(re.fullmatch(r"[-./0-9eE]+", word) for word in extra):
         card.note(row, f"{name!r} has {len(extra)} more entries than columns. They are not used.")
     entries = {index: entry for index, word in enumerate(words) if (entry := meanings[word])}
+    card.touch(row, len(entries))
 
     arguments: tuple[float, ...] = ()
     if kind == "gmN":
@@ -132,11 +132,15 @@ def _free(row: Row, name: str, words: list[str]) -> Parameter:
     return Parameter(name, None, start, low, high, fixed=low == high)
 
 
-def _matching(card: Card, row: Row, pattern: str, names: list[str], what: str) -> list[str]:
+def _matching(
+    card: Card, row: Row, pattern: str, names: Collection[str], what: str
+) -> Collection[str]:
     if pattern in names:
         return [pattern]
     card.touch(row, len(names))
-    matches = [name for name in names if fnmatchcase(name, pattern)]
+    if pattern == "*":
+        return names
+    matches = list(filter(re.compile(fnmatch.translate(pattern)).match, names))
     if not matches:
         row.fail(f"no {what} matches {pattern!r}. The nearest are {nearest(pattern, names)}.")
     return matches
@@ -146,7 +150,7 @@ def _rate_param(card: Card, row: Row, name: str) -> None:
     if len(row.words) < 5:
         row.fail("write 'NAME rateParam CHANNEL PROCESS VALUE [LOW,HIGH]', or 'FORMULA A,B,C'.")
     channel, process, *rest = row.words[2:]
-    channels = _matching(card, row, channel, card.channels, "channel")
+    channels = _matching(card, row, channel, card.by_channel, "channel")
     columns = card.select(row, channels, _matching(card, row, process, card.processes, "process"))
     if not columns:
         card.note(row, f"no column has both channel {channel!r} and process {process!r}.")
@@ -208,7 +212,7 @@ def _auto_mc_stats(card: Card, row: Row, name: str) -> None:
     include_signal, mode = options + [0, 1][len(options) :]
     if mode not in (1, 2):
         row.fail(usage)
-    for channel in _matching(card, row, row.words[0], card.channels, "channel"):
+    for channel in _matching(card, row, row.words[0], card.by_channel, "channel"):
         card.mc_stats[channel] = MCStatsLine(
             row, threshold, bool(include_signal), 1 if mode == 1 else 2
         )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, NoReturn
 
@@ -121,7 +121,7 @@ class Card:
     _entries_touched: int = 0
 
     def __post_init__(self) -> None:
-        self.processes = list(dict.fromkeys(column.process for column in self.columns))
+        self.processes = dict.fromkeys(column.process for column in self.columns).keys()
         self.by_channel: dict[str, dict[str, int]] = {channel: {} for channel in self.channels}
         for index, column in enumerate(self.columns):
             self.by_channel[column.channel][column.process] = index
@@ -135,11 +135,13 @@ class Card:
         remedy = "Split the card, or use narrower patterns."
         require_at_most(self._entries_touched, MAX_ENTRIES, "entries so far", row.place, remedy)
 
-    def select(self, row: Row, channels: Iterable[str], processes: Iterable[str]) -> list[int]:
+    def select(self, row: Row, channels: Iterable[str], processes: Collection[str]) -> list[int]:
         """The indices of the columns with one of these channels and one of these processes."""
-        wanted = set(processes)
         tables = [self.by_channel[channel] for channel in channels]
         self.touch(row, sum(map(len, tables)))
+        if len(processes) == len(self.processes):
+            return [index for table in tables for index in table.values()]
+        wanted = set(processes)
         return [index for table in tables for name, index in table.items() if name in wanted]
 
     def where(self, index: int) -> str:

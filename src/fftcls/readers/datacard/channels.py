@@ -17,6 +17,8 @@ from fftcls.readers.datacard.card import SHAPE_TYPES, Card, Entry, Nuisance, Row
 from fftcls.readers.datacard.nuisances import factor_of, sideband_events
 from fftcls.readers.datacard.templates import DATA, Histogram, Templates
 
+MAX_SCALE = 100  # ratios of totals are raised to this power
+
 
 @dataclass
 class Effects:
@@ -134,6 +136,11 @@ class ChannelReader:
             line.row.fail(
                 f"{self.card.where(index)} has templates for {line.name!r}, so its entry is a "
                 "scale and cannot be a down/up pair. Give one number."
+            )
+        if entry.value > MAX_SCALE:
+            line.row.fail(
+                f"{line.name!r} has the scale {entry.value:g}, so its templates would lie at "
+                f"{1 / entry.value:g} sigma. The limit is {MAX_SCALE}; most cards have 1."
             )
         down, up = (self.templates.read(*where, entry.template + side) for side in ("Down", "Up"))
         if up.place == down.place:

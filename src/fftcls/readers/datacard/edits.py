@@ -34,7 +34,8 @@ class _Edit:
         card, row = self.card, self.row
         if process == channel == "*":
             return range(len(card.columns))
-        channels, processes = card.channels, card.processes
+        channels: Collection[str] = card.channels
+        processes: Collection[str] = card.processes
         if channel != "*":
             channels = matching(card, row, channel.replace("+", r"\+"), card.by_channel)
         if process != "*":

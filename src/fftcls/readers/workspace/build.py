@@ -5,6 +5,7 @@ from __future__ import annotations
 import reprlib
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -30,12 +31,12 @@ from fftcls.readers.workspace.parameters import (
     parameters_for,
 )
 from fftcls.readers.workspace.schema import (
-    are_numbers,
     by_name,
     is_number,
     items,
     numbers,
     record,
+    table,
     text,
 )
 
@@ -140,16 +141,14 @@ class _Builder:
         is_signal = False
         factors: list[LogNormal | Linear] = []
         bin_factors: list[BinFactors] = []
-        shapes: dict[str, tuple[list[float], list[float]]] = {}
+        shapes: dict[str, Any] = {}
         for (kind, name), data in self.modifiers(spec["modifiers"], place).items():
             if kind == "normsys":
                 down, up = _normsys(data, place, name)
                 if down != 1 or up != 1:
                     factors.append(LogNormal(name, down, up, "pyhf"))
             elif kind == "histosys":
-                templates = _histosys(data, place, name, size)
-                if templates != (spec["data"], spec["data"]):
-                    shapes[name] = templates
+                shapes[name] = data
             elif kind in _OF_OWN_BINS:
                 errors = numbers(data, f"{place}, {kind} {name!r}", size)
                 bin_factors.append(self.bin_errors(kind, name, place, yields, errors))
@@ -167,10 +166,7 @@ class _Builder:
             if kind not in PER_BIN and (request is None or request.kind != kind):
                 self.request(kind, name, place).names[:] = [name]
 
-        morphing = None
-        if shapes:
-            changes = np.array(list(shapes.values()), dtype=np.float64) - yields
-            morphing = Morphing(tuple(map(Variation, shapes, changes[:, 0], changes[:, 1])))
+        morphing = _morphing(shapes, yields, place) if shapes else None
         return Sample(
             spec["name"], is_signal, yields, None, tuple(factors), morphing, tuple(bin_factors)
         )
@@ -265,10 +261,16 @@ def _normsys(data: Any, place: str, name: str) -> tuple[float, float]:
     return float(down), float(up)
 
 
-def _histosys(data: Any, place: str, name: str, size: int) -> tuple[list[float], list[float]]:
-    if type(data) is not dict or data.keys() != _HISTOSYS_KEYS:
-        record(data, f"{place}, histosys {name!r}", _HISTOSYS_KEYS)
-    for key in ("lo_data", "hi_data"):
-        if not are_numbers(data[key], size):
-            numbers(data[key], f"{place}, histosys {name!r}, {key}", size)
-    return data["lo_data"], data["hi_data"]
+def _morphing(shapes: dict[str, Any], yields: Floats, place: str) -> Morphing | None:
+    rows: list[Any] = []
+    for name, data in shapes.items():
+        if type(data) is not dict or data.keys() != _HISTOSYS_KEYS:
+            record(data, f"{place}, histosys {name!r}", _HISTOSYS_KEYS)
+        rows += data["lo_data"], data["hi_data"]
+    places = (
+        f"{place}, histosys {name!r}, {side}_data" for name in shapes for side in ("lo", "hi")
+    )
+    changes = (table(rows, places, len(yields)) - yields).reshape(len(shapes), 2, -1)
+    variations = map(Variation, shapes, changes[:, 0], changes[:, 1])
+    effective = tuple(compress(variations, np.ravel(changes.any(axis=(1, 2)))))
+    return Morphing(effective) if effective else None

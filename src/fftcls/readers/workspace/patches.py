@@ -61,7 +61,14 @@ def apply_patch(document: Any, operations: Any, place: str) -> Any:
 
 
 def _apply(document: Any, operation: dict[str, Any]) -> Any:
-    return jsonpatch.JsonPatch([operation]).apply(document, in_place=True)
+    if operation["op"] not in ("add", "replace") or not operation["path"]:
+        return jsonpatch.JsonPatch([operation]).apply(document, in_place=True)
+    # jsonpatch would copy the value, which takes as long as the rest of a scan point's loading.
+    value = operation["value"]
+    document = jsonpatch.JsonPatch([{**operation, "value": None}]).apply(document, in_place=True)
+    parent, key = jsonpointer.JsonPointer(operation["path"]).to_last(document)
+    parent[-1 if key == "-" and isinstance(parent, list) else key] = value
+    return document
 
 
 def _unshare(document: Any, pointer: str, owned: dict[int, Any], place: str) -> Any:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-import math
 import reprlib
-from collections.abc import Set
+from collections.abc import Iterable, Set
+from contextlib import suppress
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from fftcls.arrays import Floats
 from fftcls.errors import InputError, nearest
 
 _NUMBER_TYPES = frozenset({int, float})
+_LARGEST = 1e150  # so that squares do not overflow
 
 
 def record(
@@ -65,27 +67,29 @@ def by_name(
 
 def is_number(value: Any) -> bool:
     # The comparison also turns away NaN, and integers that no float can hold.
-    return type(value) in _NUMBER_TYPES and -1e300 < value < 1e300
+    return type(value) in _NUMBER_TYPES and -_LARGEST < value < _LARGEST
 
 
 def numbers(value: Any, place: str, size: int | None = None, item: str = "bin") -> Floats:
-    if size is not None and len(items(value, place)) != size:
-        raise InputError(f"{place}: {len(value)} values, but {size} are needed, one per {item}.")
-    if not are_numbers(value, size):
-        index = next(i for i, each in enumerate(items(value, place)) if not is_number(each))
-        raise InputError(
-            f"{place}, {item} {index}: expected a finite number, not {reprlib.repr(value[index])}."
-        )
-    return np.array(value, dtype=np.float64)
+    row: Floats = table([value], [place], size or len(items(value, place)), item)[0]
+    return row
 
 
-def are_numbers(value: Any, size: int | None = None) -> bool:
-    """Whether this is a list of finite numbers. It is quick: a workspace has thousands."""
-    if type(value) is not list or not value or size not in (None, len(value)):
-        return False
-    try:
-        if _NUMBER_TYPES.issuperset(map(type, value)) and math.hypot(*value) < 1e300:
-            return True
-    except OverflowError:
-        return False
-    return all(map(is_number, value))
+def table(rows: list[Any], places: Iterable[str], size: int, item: str = "bin") -> Floats:
+    """Lists of `size` finite numbers each, checked all at once: a workspace has thousands."""
+    is_regular = set(map(type, rows)) == {list} and set(map(len, rows)) == {size}
+    if is_regular and _NUMBER_TYPES.issuperset(map(type, chain.from_iterable(rows))):
+        with suppress(OverflowError):
+            values = np.array(rows, dtype=np.float64)
+            if np.abs(values).max() < _LARGEST:
+                return values
+    for row, place in zip(rows, places, strict=True):
+        if len(items(row, place)) != size:
+            raise InputError(f"{place}: {len(row)} values, but {size} are needed, one per {item}.")
+        for index, value in enumerate(row):
+            if not is_number(value):
+                raise InputError(
+                    f"{place}, {item} {index}: expected a finite number (below {_LARGEST:g}), "
+                    f"not {reprlib.repr(value)}."
+                )
+    return np.array(rows, dtype=np.float64)
