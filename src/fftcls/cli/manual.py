@@ -1,0 +1,118 @@
+"""The prose of --help."""
+
+OVERVIEW = """\
+CLs limits and discovery significances by Fourier transform, from ROOT
+histograms or trees, Combine datacards, pyhf workspaces and UHI JSON files.
+The kind of a file is recognised by its content.
+
+commands:
+  limit      the upper limit on the signal strength mu, observed and expected
+  cls        CLs for one signal strength
+  discovery  the local p0 and significance, and the expected reach
+  scan       any of those over masses, or over the points of a patchset
+  inspect    what a file holds, or the model that it is read as
+
+examples:
+  fftcls inspect histograms.root
+  fftcls limit histograms.root --signal ggH --background 'bkg_*' --data data
+  fftcls limit histograms.root --signal ggH --background 'bkg_*' --data data \\
+      --rate background=10%
+  fftcls limit card.txt --mass 125 -o limit.root
+  fftcls cls workspace.json --patch signal.json --json
+  fftcls scan card.txt --mass 110:145:5 --plot scan.pdf
+
+'fftcls COMMAND --help' has the flags of each, and more examples.
+"""
+
+COMMANDS = {
+    "limit": """\
+The signal strength mu at which CLs falls to 1 - CL: observed, and expected for
+background only from -2 to +2 sigma. mu = 1 is the signal as it is given.
+
+examples:
+  # ROOT histograms; each file is a channel
+  fftcls limit ee.root mumu.root --signal ggH --signal qqH \\
+      --background 'bkg_*' --data data_obs -o limit.root --plot limit.pdf
+  # each directory is a channel; 10 % on the background
+  fftcls limit shapes.root --channel '*' --signal ggH --background 'bkg_*' \\
+      --data data_obs --rate background=10%
+  # with Up/Down templates, MC statistics and a luminosity uncertainty
+  fftcls limit shapes.root --channel '*' --signal ggH --background 'bkg_*' \\
+      --data data_obs --shapes --mc-stats --rate 'lumi:*=2.5%'
+  # datacards, combined; then without systematic uncertainties
+  fftcls limit 2017.txt 2018.txt --mass 125
+  fftcls limit 2017.txt 2018.txt --mass 125 --freeze '*'
+  # events in TTrees or RNTuples
+  fftcls limit --signal ggH.root --background 'top=top_*.root' \\
+      --data data.root --edges mass=90:160:5 --cut 'met > 40' --weight w
+""",
+    "cls": """\
+CLs, CLs+b, CLb and p0 for one signal strength mu, and the CLs expected for
+background only. CLs below 0.05 excludes that signal at 95 % CL.
+
+examples:
+  fftcls cls shapes.root --channel 'htt_*' --signal ggH125 --background ZTT \\
+      --background QCD --data data_obs --mu 2 --plot statistic.pdf
+  fftcls cls BkgOnly.json --patch patchset.json --point 1300,205,60 --json
+  # cross-checks of the default method
+  fftcls cls card.txt --toys 10000
+  fftcls cls card.txt --method asymptotic
+  # a coffea histogram, saved as UHI JSON
+  fftcls cls histogram.json --process dataset --variation systematic \\
+      --signal ggH --background 'tt*' --data data
+""",
+    "discovery": """\
+The local p0 of background only, its significance and the best-fit mu; and, for
+a signal of strength --mu, the median significance and the chances of 3 and
+5 sigma.
+
+examples:
+  fftcls discovery card.txt --mass 125
+  fftcls discovery histograms.root --signal ggH --background 'bkg_*' \\
+      --data data_obs --rate background=10% --plot statistic.pdf
+  # the expected reach alone
+  fftcls discovery card.txt --mass 125 --blind --mu 2
+""",
+    "scan": """\
+Limits, CLs or local p0 at many points, and what they exclude. The points are
+the masses of --mass, which stand for {mass} in paths and names and for $MASS
+in datacards; or else the patches of --patch, in one or two dimensions.
+A point that fails loses no others: the outputs are written, it is named, and
+the exit status is 3.
+
+examples:
+  fftcls scan shapes.root --signal 'ggH{mass}' --background 'bkg_*' \\
+      --data data_obs --mass 110:145:5 -o scan.root --plot scan.pdf
+  fftcls scan card.txt --mass 110,115,120:140:10 --compute p0 --plot p0.pdf
+  fftcls scan 'cards/{mass}/card.txt' --mass 200:1000:100 -o limits.csv
+  # run it again to resume
+  fftcls scan BkgOnly.json --patch patchset.json --compute cls --jobs 4 \\
+      --checkpoint scan.checkpoint --plot contour.pdf
+""",
+    "inspect": """\
+Show the histograms, trees or stored result in a ROOT file, the axes in a UHI
+JSON file, or the points of a patchset. For datacards, workspaces, or with
+--signal and --background, show the model that the other commands would use:
+its channels, yields, parameters and doubtful bins.
+
+examples:
+  fftcls inspect histograms.root
+  fftcls inspect histograms.root --channel '*' --signal ggH \\
+      --background 'bkg_*' --data data_obs --shapes --plot templates.pdf
+  fftcls inspect card.txt --mass 125 --json
+  fftcls inspect limit.root --plot limit.pdf
+""",
+}
+
+TEMPLATES = """\
+Names are globs: quote them. Repeated flags add up."""
+
+EVENTS = """\
+With --edges, give no FILE: --signal, --background and --data each take
+[NAME=]FILES[:TREE]. FILES is a path or a glob, and NAME is by default that of
+the file. Equal names make one sample. --channel takes NAME=CUT."""
+
+UNCERTAINTIES = """\
+TARGET is [NAME:]SAMPLES[@CHANNELS], with names or globs between commas.
+SAMPLES may be 'signal' or 'background'. Each flag is one parameter, which all
+its samples and channels share; flags of equal NAME share it too."""
