@@ -163,6 +163,12 @@ def test_an_unbinned_channel_is_drawn_in_even_bins(ax):
     assert artists["data"][0].get_xdata().tolist() == pytest.approx([0.05, 2.95])
 
 
+def test_a_negative_signal_is_a_line_and_not_an_area(ax):
+    artists = plot.templates(fftcls.Channel(signal=[2, -1], background=[5, 5]), ax)
+    assert artists["signal"].get_data().values.tolist() == [7, 5]
+    assert artists["deficit"].get_segments()[0].tolist() == [[0.5, 4], [1.5, 4]]
+
+
 def test_events_by_purity_keep_every_event(ax):
     llr = np.array([-0.1, 0.0, np.log1p(0.015), np.log(3), np.inf])
     b, sb = np.array([[1.0, 2, 100, 1, 0], [0.9, 2, 101.5, 3, 0.5]])

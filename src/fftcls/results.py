@@ -130,6 +130,11 @@ class Result:
 
         JSON has no infinities, so they become the strings "Infinity" and "-Infinity", which
         `float` accepts. NaN becomes None.
+
+        >>> import fftcls
+        >>> nothing_seen = fftcls.Channel(signal=[3.0], background=[1.5], data=[0])
+        >>> fftcls.discovery(nothing_seen).to_dict()["significance"]
+        '-Infinity'
         """
         from fftcls.writers.plain import summary
 

@@ -21,6 +21,11 @@ class ScanResult(Result):
 
     Every array has one row per point, in the order of `points`. It holds NaN where the point
     failed, and the observed ones also where it has no data. What was not asked for is None.
+
+    >>> import fftcls
+    >>> scan = fftcls.read_result("fixtures/format-1/scan.root")
+    >>> scan.expected.shape, [(low, round(high, 1)) for low, high in scan.excluded]
+    ((7, 5), [(80.0, 107.7)])
     """
 
     points: tuple[Point, ...]  # all numbers, all pairs of numbers, or all names

@@ -119,8 +119,10 @@ def _scan(result: ScanResult, most: int | None) -> tuple[str, Table, list[str]]:
     else:
         what = "tests of background only"
     title = f"Scan of {counted(len(result.points), 'point')}: {what}"
+    if BAND_LABELS[0] in filled:
+        title += ", with the expected band"
     worst = float(np.fmax.reduce(result.rel_error, initial=np.nan))
-    table = Table([", ".join(result.axes) or "point", *filled], rows)
+    table = Table([result.axes[0] if len(result.axes) == 1 else "point", *filled], rows)
     return title, table, [*_exclusions(result), _method(result, worst)]
 
 

@@ -99,9 +99,12 @@ def p0(scan: ScanResult, ax: Axes | None = None) -> Artists:
 
 def _cls_against_mu(result: LimitResult, ax: Axes) -> Artists:
     curve = result.curve
-    artists = _bands(ax, curve.mu, curve.cls, curve.cls_expected, marker="")
+    # Without a signal the hypotheses are the same, so every curve starts at 1.
+    observed = None if curve.cls is None else np.append(1.0, curve.cls)
+    expected = np.vstack([np.ones(5), curve.cls_expected])
+    artists = _bands(ax, np.append(0.0, curve.mu), observed, expected, marker="")
     artists["level"] = ax.axhline(1 - result.cl, color=RED, linewidth=1.2)
-    ax.set(xlim=(curve.mu[0], curve.mu[-1]), ylim=(0, 1.04), ylabel=_CLS)
+    ax.set(xlim=(0, curve.mu[-1]), ylim=(0, 1.04), ylabel=_CLS)
     ax.set_xlabel(r"Signal strength $\mu$")
     labels = BAND_ENTRIES | {"level": f"{percent(result.cl)} CL"}
     labels["median"] = rf"Expected: $\mu$ < {result.expected[2]:#.3g}"

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 _MARKERS = {"b": "o", "sb": "D"}
 _MOST_STEMS = 80
+_RHO1_BINS = 25
 _DEPTH, _DEEPEST = 1e-5, 1e-13  # of a logarithmic axis, relative to the peak
 
 
@@ -49,16 +50,12 @@ def statistic(result: PointResult, ax: Axes | None = None) -> Artists:
         if atomic:
             artists[key] = _stems(ax, centres, values, floor, key)
         else:
-            artists[key] = ax.stairs(values, shown.edges, color=colour, linewidth=1.5)
+            artists[key] = ax.stairs(values, shown.edges, baseline=None, color=colour, lw=1.5)
         if q_obs is not None:
             artists[f"{key}_tail"] = _tail(ax, shown.edges, values, q_obs, side, atomic, colour)
-    visible = np.flatnonzero(np.maximum(shown.b, shown.sb) > floor)
-    reach = [shown.edges[visible[0]], shown.edges[visible[-1] + 1]]
     if q_obs is not None:
         artists["observed"] = ax.vlines(q_obs, floor, 1.5 * peak, color="black", linewidth=1.5)
-        reach.append(q_obs)
-    margin = 0.04 * np.ptp(reach)
-    ax.set(xlim=(min(reach) - margin, max(reach) + margin), yscale="log")
+    ax.set(xlim=_range(shown, floor, q_obs), yscale="log")
     profiled = "$q_0$" if isinstance(result, DiscoveryResult) else r"$\tilde{q}_\mu$"
     ax.set_xlabel(profiled if result._is_profiled_ratio else r"$-2\,\ln Q$")
     ax.set_ylabel("Probability" if atomic else "Probability per bin")
@@ -85,7 +82,7 @@ def rho1(
     values, index = np.unique(pdf.llr[finite], return_inverse=True)
     atomic = len(values) <= _MOST_STEMS
     if not atomic:
-        values = np.linspace(values[0], values[-1], 41)
+        values = np.linspace(values[0], values[-1], _RHO1_BINS + 1)
         index = np.searchsorted(values[1:-1], pdf.llr[finite], side="right")
     heights: dict[str, Any] = {
         "b": np.bincount(index, pdf.pdf("b")[finite]),
@@ -135,18 +132,24 @@ def strength_label(result: PointResult) -> str:
     mu = None
     if isinstance(result, LimitResult):
         mu = result.expected[2] if result.observed is None else result.observed
-    elif isinstance(result, HypotestResult):
+    elif isinstance(result, HypotestResult) or (
+        isinstance(result, DiscoveryResult) and result.mu_hat is None
+    ):
         mu = result.mu
-    elif "sb" in result.fits:
-        mu = result.fits["sb"].mu
+    elif isinstance(result, DiscoveryResult) and result.options.get("method") != "hybrid":
+        mu = result.mu_hat
     # Mathtext would also typeset a name on the same line.
     symbol = r"$\mu$" if canvas.library("matplotlib").rcParams["text.usetex"] else "μ"
-    return "" if mu is None else f"{symbol} = {mu:.3g}"
+    return "" if mu is None else f"{symbol} = {mu:.3g}" if mu else f"{symbol} just above 0"
 
 
 def _tail_labels(result: PointResult) -> dict[str, str]:
     labels = {"observed": "Observed", "b_tail": "$p_0$", "sb_tail": r"CL$_\mathrm{s+b}$"}
-    if isinstance(result, HypotestResult | DiscoveryResult):
+    if result.q_obs is not None and np.isinf(result.q_obs):
+        labels["observed"] += r" (at $-\infty$)" if result.q_obs < 0 else r" (at $\infty$)"
+    if result._is_profiled_ratio and not isinstance(result, DiscoveryResult):
+        labels["b_tail"] = r"1 $-$ CL$_\mathrm{b}$"  # p0 comes from another statistic
+    elif isinstance(result, HypotestResult | DiscoveryResult):
         labels["b_tail"] += f" = {number(result.p0, 3)}"
     if isinstance(result, HypotestResult):
         labels["sb_tail"] += f" = {number(result.clsb, 3)}"
@@ -156,25 +159,40 @@ def _tail_labels(result: PointResult) -> dict[str, str]:
 def _floor(shown: Distributions, q_obs: float | None) -> float:
     """The foot of the axis: deep enough to show both tails, if round-off allows."""
     peak = float(max(shown.b.max(), shown.sb.max()))
-    if q_obs is None:
-        return _DEPTH * peak
-    at = int(np.searchsorted(shown.edges[1:-1], q_obs))
-    near = slice(max(at - 1, 0), at + 2)
-    lowest = min(shown.b[near].max() or peak, shown.sb[near].max() or peak)
-    return float(np.clip(lowest / 100, _DEEPEST * peak, _DEPTH * peak))
+    floor = _DEPTH * peak
+    if q_obs is not None:
+        at = int(np.searchsorted(shown.edges[1:-1], q_obs))
+        near = slice(max(at - 1, 0), at + 2)
+        lowest = min(shown.b[near].max() or peak, shown.sb[near].max() or peak)
+        floor = float(np.clip(lowest / 100, _DEEPEST * peak, floor))
+    both = np.append(shown.b, shown.sb)
+    return max(floor, float(both[both > 0].min()) / 3)  # toys end at one in so many
+
+
+def _range(shown: Distributions, floor: float, q_obs: float | None) -> tuple[float, float]:
+    """What is above the floor, with a margin except where a falling tail leaves the bins."""
+    heights = np.maximum(shown.b, shown.sb)
+    visible = np.flatnonzero(heights > floor)
+    low, high = shown.edges[visible[0]], shown.edges[visible[-1] + 1]
+    margin = 0.04 * (high - low)
+    ends = np.trim_zeros(heights)[[0, -1]]
+    cut_off = (ends > floor) & (ends < 0.01 * heights.max()) & (not _is_atomic(heights))
+    low, high = low - margin * (not cut_off[0]), high + margin * (not cut_off[1])
+    return (low, high) if q_obs is None else (min(low, q_obs - margin), max(high, q_obs + margin))
 
 
 def _is_atomic(values: Floats) -> bool:
-    """Whether nearly all of the probability is in bins with nothing beside them."""
-    padded = np.pad(values, 1)
-    alone = np.maximum(padded[2:], padded[:-2]) < 1e-6 * values
-    return bool(values[alone].sum() > 0.9 * values.sum())
+    """Whether much of the probability lies beside gaps, so that steps would draw a comb."""
+    values = np.trim_zeros(values)
+    padded = np.pad(values, 1, mode="edge")
+    beside_a_gap = np.minimum(padded[2:], padded[:-2]) < 1e-4 * values
+    return len(values) == 1 or bool(values[beside_a_gap].sum() > 0.25 * values.sum())
 
 
 def _stems(ax: Axes, x: Floats, heights: Floats, floor: float, key: str) -> Any:
     x, heights, colour = x[heights > 0], heights[heights > 0], HYPOTHESES[key][1]
-    ax.vlines(x, floor, heights, color=colour, linewidth=0.7, alpha=0.5)
-    size = 5 if len(x) < 40 else 3.5
+    size, width = (5, 0.7) if len(x) < 40 else (3, 0.3)
+    ax.vlines(x, floor, heights, color=colour, linewidth=width, alpha=0.5)
     face = colour if key == "b" else "none"  # so that one marker does not hide the other
     return ax.plot(x, heights, _MARKERS[key], color=colour, ms=size, markerfacecolor=face)[0]
 
@@ -192,4 +210,6 @@ def _tail(
     inside = (values > 0) & (side * (centres - q_obs) > -(edges[1] - edges[0]))
     if not inside.any():  # the legend takes its colour from a bar
         return ax.bar([q_obs], [0.0], width=0.0, **style)
-    return ax.bar(centres[inside], values[inside], width=0.8 * spacing, **style)
+    return ax.bar(
+        centres[inside], values[inside], width=max(0.8 * spacing, edges[1] - edges[0]), **style
+    )

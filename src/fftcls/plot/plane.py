@@ -23,6 +23,12 @@ def exclusion(scan: ScanResult, ax: Axes | None = None) -> Artists:
 
     They are interpolated linearly on triangles between the points, like `ScanResult.excluded`,
     and are left open around a point that failed.
+
+    >>> import fftcls
+    >>> grid = [(x, y) for x in (1, 2, 3) for y in (1, 2, 3)]
+    >>> models = {(x, y): fftcls.Channel(signal=x * y, background=1, data=1) for x, y in grid}
+    >>> "observed" in fftcls.plot.exclusion(fftcls.scan(models))
+    True
     """
     canvas.require(scan, ScanResult, "exclusion", "a two-dimensional scan")
     if not spans_a_plane(scan):

@@ -5,16 +5,14 @@ from __future__ import annotations
 import io
 import os
 from collections.abc import Callable, Iterable
-from pathlib import Path
 from typing import Any
 
-from fftcls.errors import InputError
 from fftcls.model.model import Model, as_model
 from fftcls.model.parts import ChannelParts
 from fftcls.plot import bands, canvas, densities, plane, spectra
 from fftcls.results import LimitResult, Result
 from fftcls.scan_result import ScanResult
-from fftcls.writers.atomic import check_destination, write_atomically
+from fftcls.writers.atomic import check_destination, kind_by_name, write_atomically
 
 _FORMATS = (".pdf", ".png", ".svg", ".eps", ".jpg")
 
@@ -22,11 +20,7 @@ _FORMATS = (".pdf", ".png", ".svg", ".eps", ".jpg")
 def check_figure_path(path: str | os.PathLike[str], inputs: Iterable[str] = ()) -> None:
     """Refuse what `save_fitting_figure` would refuse, before anything is computed."""
     check_destination(path, inputs)
-    if Path(path).suffix.lower() not in _FORMATS:
-        raise InputError(
-            f"{os.fspath(path)}: the name does not say what kind of figure to write. "
-            f"End it in one of {', '.join(_FORMATS)}."
-        )
+    kind_by_name(path, _FORMATS)
     canvas.library("matplotlib")
 
 
@@ -37,7 +31,7 @@ def save_fitting_figure(shown: Result | Model | ChannelParts, path: str | os.Pat
     wide = isinstance(shown, Model) and len(shown.channels) > 2
     _fitting_plot(shown)(shown, canvas.new_axes(figure, width=1.4 if wide else 1.0))
     content = io.BytesIO()
-    figure.savefig(content, format=Path(path).suffix[1:].lower(), dpi=200)
+    figure.savefig(content, format=kind_by_name(path, _FORMATS)[1:], dpi=200)
     write_atomically(path, content.getvalue(), inputs)
 
 

@@ -78,8 +78,8 @@ def s_over_b(
 ) -> Artists:
     """Draw the events of all channels, or of one, ordered by log10(s/b), as LEP did.
 
-    The yields are those behind the result, so they are fitted ones with `profile`. The outermost
-    bins also hold what lies beyond them.
+    The yields are those behind the result. With `profile`, s is the difference between its two
+    fits; a line marks s + b where that is negative. The outermost bins hold all beyond them.
 
     >>> import fftcls
     >>> sorted(fftcls.plot.s_over_b(fftcls.read_result("fixtures/format-1/hypotest.root")))
@@ -147,14 +147,19 @@ def _stack(
         artists["backgrounds"].append(patch)
         entries.insert(0, (patch, canvas.literal(name, 20)))
         total = total + values
+    heights = np.maximum(total, total + signal)
     if signal.any():
         style: dict[str, Any] = {"baseline": total, "fill": True, "color": RED, "lw": 0}
-        artists["signal"] = ax.stairs(total + signal, edges, **style)
+        artists["signal"] = ax.stairs(heights, edges, **style)
         entries.insert(0, (artists["signal"], "Signal"))
-    heights = np.maximum(total, total + signal)
+    if (
+        lowered := signal < -1e-3 * np.abs(total)
+    ).any():  # as an area, it would look like an excess
+        level = (total + signal)[lowered]
+        artists["deficit"] = ax.hlines(level, edges[:-1][lowered], edges[1:][lowered], RED)
     high = heights.max() or 1.0
     lowest = heights[heights > 1e-7 * high].min(initial=high)
-    logarithmic = high > 300 * max(lowest, 0.1)
+    logarithmic = high > 30 * max(lowest, 0.3)
     if data is not None:
         artists["data"] = _data_points(ax, edges, data)
         entries.insert(0, (artists["data"], "Data"))

@@ -6,7 +6,7 @@ import contextlib
 import os
 import shutil
 import uuid
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from pathlib import Path
 
 from fftcls.errors import InputError
@@ -32,6 +32,16 @@ def check_destination(path: str | os.PathLike[str], inputs: Iterable[str] = ()) 
     if not all(os.access(p, os.W_OK) for p in (target.parent, target) if os.path.exists(p)):
         raise InputError(f"{name}: no permission to write there. Choose another place.")
     return target
+
+
+def kind_by_name(path: str | os.PathLike[str], suffixes: Collection[str]) -> str:
+    """Which of the `suffixes` ends the name."""
+    if (suffix := Path(path).suffix.lower()) not in suffixes:
+        raise InputError(
+            f"{os.fspath(path)}: the name does not say what kind of file to write. "
+            f"End it in one of {', '.join(suffixes)}."
+        )
+    return suffix
 
 
 def _is_same_file(source: str, target: Path) -> bool:

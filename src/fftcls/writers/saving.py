@@ -4,11 +4,9 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable
-from pathlib import Path
 
-from fftcls.errors import InputError
 from fftcls.results import Result
-from fftcls.writers.atomic import check_destination
+from fftcls.writers.atomic import check_destination, kind_by_name
 
 _WRITERS = {".root": Result.to_root, ".json": Result.to_json, ".csv": Result.to_csv}
 
@@ -16,13 +14,9 @@ _WRITERS = {".root": Result.to_root, ".json": Result.to_json, ".csv": Result.to_
 def check_result_path(path: str | os.PathLike[str], inputs: Iterable[str] = ()) -> None:
     """Refuse a path that `save_result` would refuse, before anything is computed."""
     check_destination(path, inputs)
-    if Path(path).suffix.lower() not in _WRITERS:
-        raise InputError(
-            f"{os.fspath(path)}: the name does not say what to write. "
-            f"End it in one of {', '.join(_WRITERS)}."
-        )
+    kind_by_name(path, _WRITERS)
 
 
 def save_result(result: Result, path: str | os.PathLike[str]) -> None:
     check_result_path(path, result.inputs)
-    _WRITERS[Path(path).suffix.lower()](result, path)
+    _WRITERS[kind_by_name(path, _WRITERS)](result, path)
