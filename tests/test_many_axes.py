@@ -289,9 +289,9 @@ def test_uhi_json(tmp_path):
         (lambda d: d["storage"].pop("values"), "it has no 'values'"),
         (lambda d: d["storage"].update(values=np.ravel(d["storage"]["values"])), "have the shape"),
         (lambda d: d["storage"].update(values="many"), "not all numbers"),
-        (lambda d: d["storage"].update(type="mean"), "no event counts"),
+        (lambda d: d["storage"].update(type="mean"), "its storage is 'mean'"),
         (lambda d: d["axes"][1].update(bins=10**12), "the limit is"),
-        (lambda d: d["axes"][1].update(upper="high"), "not a usable UHI histogram"),
+        (lambda d: d["axes"][1].update(upper="high"), "has 'high' for 'upper'"),
         (lambda d: d.update(uhi_schema=2), "version 2"),
     ],
 )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import hist
@@ -36,21 +37,36 @@ def from_uhi(form: Mapping[str, Any], place: str) -> hist.Hist[Any]:
             raise ValueError(f"version {form['uhi_schema']!r} of the format is not known")
         storage = form["storage"]
         if storage["type"] not in _COUNTS:
-            raise ValueError(f"its storage is {storage['type']!r}, which holds no event counts")
-        shape = tuple(map(_extent, form["axes"]))
+            raise ValueError(f"its storage is {storage['type']!r}, not one of {list(_COUNTS)}")
+        axes = list(map(_checked, form["axes"]))
+        shape = tuple(map(_extent, axes))
         size = math.prod(max(extent, 1) for extent in shape)
         require_at_most(size, 3 * MAX_BINS, "bins with flow bins", place, "Rebin.")
         dense = {key: _contents(storage, key, shape) for key in _COUNTS[storage["type"]]}
         kind = "weighted" if "variances" in dense else "double"
-        return hist.Hist({**form, "storage": {"type": kind, **dense}})
+        return hist.Hist({**form, "axes": axes, "storage": {"type": kind, **dense}})
     except InputError:
         raise
     except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
-        cause = f"it has no {error}" if isinstance(error, KeyError) else f"{error!s:.150}"
+        cause = (
+            f"it has no {error}"
+            if isinstance(error, KeyError)
+            else " ".join(str(error).split())[:150]
+        )
         raise InputError(
             f"{place} is not a usable UHI histogram: {cause}. Write a histogram of counts or of "
             "summed weights with uhi.io.json."
         ) from None
+
+
+def _checked(axis: Mapping[str, Any]) -> Mapping[str, Any]:
+    if axis["type"] != "regular":
+        return axis
+    for key in ("bins", "lower", "upper"):
+        value = axis[key]
+        if not isinstance(value, Real) or not math.isfinite(value) or (key == "bins" and value % 1):
+            raise ValueError(f"an axis has {value!r} for {key!r}")
+    return {**axis, "bins": int(axis["bins"])}
 
 
 def _extent(axis: Mapping[str, Any]) -> int:

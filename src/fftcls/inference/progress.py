@@ -1,0 +1,33 @@
+"""A progress bar for a terminal or a notebook."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from importlib.util import find_spec
+
+from fftcls.errors import InputError
+
+_PATIENCE = 0.5  # seconds before a bar appears unasked
+
+
+def _is_watched() -> bool:
+    stream = sys.stderr
+    return stream is not None and (type(stream).__name__ == "OutStream" or stream.isatty())
+
+
+@contextmanager
+def progress_bar(total: int, show: bool | None) -> Iterator[Callable[[int], object]]:
+    """Give a function to call with each number of finished points.
+
+    With `show=None` a bar appears if someone can see it and the work takes a while.
+    """
+    wanted = _is_watched() if show is None else show
+    if not wanted or find_spec("tqdm") is None:
+        if show:
+            raise InputError("a progress bar needs tqdm. Install 'fftcls[progress]'.")
+        yield lambda count: None
+        return
+    from tqdm import tqdm  # the text bar, which needs no widgets in a notebook
+
+    with tqdm(total=total, desc="scan", unit="point", delay=0 if show else _PATIENCE) as bar:
+        yield bar.update
