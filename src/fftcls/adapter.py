@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -44,7 +44,7 @@ class EventPDF:
         events = self.b if hypothesis == "b" else self.sb
         return events / (float(events.sum()) or 1.0)
 
-    def to_hist(self, hypothesis: Literal["b", "sb"], bins: int = 100) -> hist.Hist:
+    def to_hist(self, hypothesis: Literal["b", "sb"], bins: int = 100) -> hist.Hist[Any]:
         """The probability per bin of `llr`. Infinite values are in the flow bins."""
         import hist
 

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.special import log_ndtr
 
 from fftcls.arrays import Floats, Indices
-from fftcls.engine.law import BEYOND, ERROR, TIE, Law
+from fftcls.engine.law import BEYOND, ERROR, MOST_NUMBERS, TIE, Law
 from fftcls.engine.outcomes import Outcomes, ranks_within
 
 
@@ -46,7 +47,7 @@ class Atoms:
         logs = np.take_along_axis(self._logs, taken, axis=2)
         return np.asarray(np.exp(logs - self._slopes * points))
 
-    def tail(self, points: Floats) -> Floats:
+    def tail(self, points: Floats, shares: Floats) -> Floats:
         first = np.searchsorted(self.values, points - self.slack)
         last = np.searchsorted(self.values, points + self.slack, "right")
         beyond = self.outside(first, last, points)
@@ -69,7 +70,7 @@ class Bell:
         self.cost = 8 * slopes.size
         self._sigma, self._slopes, self._outside = sigma, slopes[..., None] * sigma, outside
 
-    def tail(self, points: Floats) -> Floats:
+    def tail(self, points: Floats, shares: Floats) -> Floats:
         pulls, slopes = points / self._sigma, self._slopes
         inside = np.where(slopes >= 0, pulls - slopes, slopes - pulls)
         result = np.zeros((3, *inside.shape))
@@ -88,24 +89,29 @@ class Convolution:
         overlap = (inner.high - inner.low) / (self.high - self.low + 1e-300)
         self.cost = atoms.cost + inner.cost * math.ceil(len(atoms.values) * min(1, 2 * overlap))
         # The atoms that put the whole inner range on one side of a point need one number from it.
-        ends = inner.tail(np.array([inner.low, inner.high]))
+        ends = inner.tail(np.array([inner.low, inner.high]), np.zeros(2))
         whole = np.where(atoms.lower, ends[..., 1:], ends[..., :1])
         self._whole, self._whole_error = whole[BEYOND] + whole[TIE], whole[ERROR]
         self._end = np.where(atoms.lower, inner.high, inner.low)
 
-    def tail(self, points: Floats) -> Floats:
+    def tail(self, points: Floats, shares: Floats) -> Floats:
         atoms, inner = self._atoms, self._inner
         slack = inner.slack if isinstance(inner, Atoms) else 0.0
         first = np.searchsorted(atoms.values, points - inner.high - slack)
         last = np.searchsorted(atoms.values, points - inner.low + slack, "right")
+        sizes = last - first
+        if len(points) > 1 and int(sizes.sum()) * atoms.cost > MOST_NUMBERS:
+            halves = zip(np.array_split(points, 2), np.array_split(shares, 2), strict=True)
+            return np.concatenate([self.tail(*half) for half in halves], axis=3)
         far = atoms.outside(first, last, points - self._end)
         result = np.zeros((3, *far.shape))
         result[BEYOND], result[ERROR] = far * self._whole, far * self._whole_error + atoms.lost
-        sizes = last - first
         if sizes.any():
             near = np.repeat(first, sizes) + ranks_within(sizes)
-            parts = inner.tail(np.repeat(points, sizes) - atoms.values[near])
-            parts *= atoms.masses[:, None, near]
+            masses = atoms.masses[:, None, near]
+            offsets = np.repeat(points, sizes) - atoms.values[near]
+            parts = inner.tail(offsets, np.repeat(shares, sizes) * masses.mean(axis=(0, 1)))
+            parts *= masses
             starts = (np.cumsum(sizes) - sizes)[sizes > 0]
             result[..., sizes > 0] += np.add.reduceat(parts, starts, axis=3)
         return result
@@ -119,5 +125,29 @@ class Superposition:
         self.low, self.high = min(heavy.low, light.low), max(heavy.high, light.high)
         self.cost, self.continuous = heavy.cost + light.cost, heavy.continuous
 
-    def tail(self, points: Floats) -> Floats:
-        return self._heavy.tail(points) + self._light.tail(points)
+    def tail(self, points: Floats, shares: Floats) -> Floats:
+        return self._heavy.tail(points, shares) + self._light.tail(points, shares)
+
+
+class Adaptive:
+    """A `Law` that turns to a costlier one for the points whose error exceeds `tolerance`."""
+
+    def __init__(
+        self, rough: Law, finer: Sequence[Callable[[], Law]], tolerance: float, continuous: bool
+    ) -> None:
+        self._laws, self._finer, self._tolerance = [rough], finer, tolerance
+        self.low, self.high, self.cost = rough.low, rough.high, 4 * rough.cost
+        self.continuous = continuous
+
+    def tail(self, points: Floats, shares: Floats) -> Floats:
+        result = self._laws[0].tail(points, shares)
+        for level, build in enumerate(self._finer, start=1):
+            errors = shares * result[ERROR].mean(axis=0).max(axis=0)
+            if not (needy := int(np.count_nonzero(errors > self._tolerance))):
+                break
+            if level == len(self._laws):
+                self._laws.append(build())
+            law = self._laws[level]
+            worst = np.argsort(-errors)[: min(needy, 64 + MOST_NUMBERS // law.cost)]
+            result[..., worst] = law.tail(points[worst], shares[worst])
+        return result

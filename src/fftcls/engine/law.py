@@ -7,6 +7,7 @@ from typing import Protocol
 from fftcls.arrays import Floats
 
 BEYOND, TIE, ERROR = range(3)
+MOST_NUMBERS = 2**23  # in one array
 
 
 class Law(Protocol):
@@ -21,8 +22,9 @@ class Law(Protocol):
     cost: int  # about how many numbers each point takes
     continuous: bool  # whether it shows no atoms
 
-    def tail(self, points: Floats) -> Floats:
+    def tail(self, points: Floats, shares: Floats) -> Floats:
         """That mean, the probability of a tie with y, and the absolute error of either.
 
-        The shape is (3, rows, slopes, points).
+        The shape is (3, rows, slopes, points). `shares` are the probabilities with which the
+        points count in the final answer, so that little effort goes into the unlikely ones.
         """

@@ -30,6 +30,7 @@ class Beam(NamedTuple):
     most: int  # the number of outcomes
     slack: float  # values closer than this are one outcome
     give_up_at: float = math.inf  # the probability that may be left out
+    useful: float = 0.0  # the probability that the likeliest outcome must exceed
 
 
 def log_outcome_count(rates: Floats) -> Floats:
@@ -53,7 +54,7 @@ def enumerate_outcomes(total: PoissonSum, beam: Beam) -> Outcomes | None:
     for i in order[:singly][::-1]:
         counts = _one_bin(total.weights[0, i], total.rates[:, i], total.origin[0, i], beam)
         found = counts if found is None else _add(found, counts, beam)
-        if found.lost > beam.give_up_at or not len(found.values):
+        if found.lost > beam.give_up_at or found.masses.max(initial=0.0) <= beam.useful:
             return None
     assert found is not None
     return found._replace(values=np.where(np.abs(found.values) <= beam.slack, 0.0, found.values))

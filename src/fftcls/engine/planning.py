@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from fftcls.arrays import Floats, Mask
-from fftcls.engine.atoms import Atoms, Bell, Convolution, Superposition
+from fftcls.engine.atoms import Adaptive, Atoms, Bell, Convolution, Superposition
 from fftcls.engine.law import Law
 from fftcls.engine.outcomes import (
     Beam,
@@ -50,21 +51,9 @@ def build_law(total: PoissonSum, slopes: Floats, outside: float, effort: Effort)
     """The law of a sum without a shift. Probabilities of order `outside` may be neglected."""
     if len(total.weights) > 1:  # unrelated problems, done together because they are smooth
         return _series(total, slopes, outside, effort)
-    return _law(total, slopes, outside, effort, share=1.0, inner=False)
-
-
-def is_too_many_to_list(rates: Floats, effort: Effort = EFFORTS[0]) -> Mask:
-    """For each row, whether even the best split into halves leaves too many outcomes."""
-    return log_outcome_count(rates) > 2 * math.log(effort.listed)
-
-
-def _law(
-    total: PoissonSum, slopes: Floats, outside: float, effort: Effort, share: float, inner: bool
-) -> Law:
-    """`share` is the largest probability with which this law's errors count."""
     if total.sigma and not total.bins:
         return Bell(total.sigma, slopes, outside)
-    if not total.rates.any() and not total.sigma:
+    if not total.sigma and not total.rates.any():
         nothing = -np.vecdot(total.origin, total.weights)
         return Atoms(Outcomes(nothing, np.ones((len(slopes), 1)), 0.0), slopes, 0.0)
     if total.sigma:
@@ -73,23 +62,24 @@ def _law(
         if needed <= max(effort.frequencies, 512):
             frequencies = 1 << max(5, math.ceil(math.log2(needed)))
             return _series(total, slopes, outside, effort._replace(frequencies=frequencies))
-    if inner:
-        series = _series(total, slopes, outside, EFFORTS[1])
-        if share * series.worst_error() < 30 * outside:
-            return series
     if total.bins <= _MOST_BINS_LISTED and (listed := _listed(total, slopes, outside, effort)):
         return listed
     if effort.heavy:
-        return _layered(total, slopes, outside, effort, share)
+        return _layered(total, slopes, outside, effort)
     return _series(total, slopes, outside, effort)
+
+
+def is_too_many_to_list(rates: Floats, effort: Effort = EFFORTS[0]) -> Mask:
+    """For each row, whether even the best split into halves leaves too many outcomes."""
+    return log_outcome_count(rates) > 2 * math.log(effort.listed)
 
 
 def _series(total: PoissonSum, slopes: Floats, outside: float, effort: Effort) -> Spectrum:
     start, period = padded_window(total, outside)
     coefficients = characteristic(total, start, period, effort.frequencies)
     unseen = revival_error(total, period, effort.frequencies, effort.reach)
-    unseen = unseen + lattice_error(total, period, effort.reach) + _floor(total, outside)
-    return Spectrum(coefficients, start, period, slopes, unseen)
+    unseen = unseen + lattice_error(total, period, effort.reach)
+    return Spectrum(coefficients, (start, period), slopes, unseen, _floor(total, outside))
 
 
 def _floor(total: PoissonSum, outside: float) -> Floats:
@@ -112,7 +102,9 @@ def _listed(total: PoissonSum, slopes: Floats, outside: float, effort: Effort) -
     if np.abs(total.weights).min() < _SMALLEST_STEP * extent:
         return None
     total = with_exact_ratios(total)
-    beam = Beam(outside / effort.listed, 2 * effort.listed, _ROUND_OFF * extent, 30 * outside)
+    beam = Beam(
+        outside / effort.listed, 2 * effort.listed, _ROUND_OFF * extent, give_up_at=30 * outside
+    )
     lists = []
     for half in halves:
         if not (outcomes := enumerate_outcomes(total.part(half), beam)):
@@ -131,9 +123,7 @@ def _balanced_halves(sizes: Floats) -> list[Mask]:
     return [second, ~second]
 
 
-def _layered(
-    total: PoissonSum, slopes: Floats, outside: float, effort: Effort, share: float
-) -> Law:
+def _layered(total: PoissonSum, slopes: Floats, outside: float, effort: Effort) -> Law:
     """List the heavy outcomes of the large weights, and leave the light ones to the series.
 
     Weights too small for the series to resolve spread each heavy outcome into a cluster. That
@@ -151,17 +141,13 @@ def _layered(
         return _series(total, slopes, outside, effort)
     small, large = total.part(order[:split], total.sigma), total.part(order[split:])
     slack = _ROUND_OFF * float(period[0] + abs(start[0]))
-    heavy = enumerate_outcomes(large, Beam(outside / 100, effort.heavy, slack))
+    heavy = enumerate_outcomes(large, Beam(outside / 10, effort.heavy, slack, useful=3 * outside))
     if heavy is None:
         return _series(total, slopes, outside, effort)
 
     law: Law = (atoms := Atoms(heavy._replace(lost=0.0), slopes, slack))
     if small.bins or small.sigma:
-        low, high = small.window(outside)
-        running = np.concatenate([[0.0], np.cumsum(heavy.masses.mean(axis=0))])
-        reached = np.searchsorted(heavy.values, heavy.values + (high - low), "right")
-        share *= float((running[reached] - running[:-1]).max())
-        law = Convolution(atoms, _law(small, slopes, outside, effort, share, inner=True))
+        law = Convolution(atoms, _inner(small, slopes, outside, effort))
 
     mass = heavy.masses.sum(axis=1, keepdims=True)
     angles = heavy.values[None] * (2 * math.pi / period)
@@ -176,5 +162,16 @@ def _layered(
     )
     hidden = revivals + lattice_error(total, period, effort.reach)
     left = np.abs(1 - mass[:, 0])
-    unseen = np.minimum(extrapolated_error(light) + left * hidden, left) + _floor(total, outside)
-    return Superposition(law, Spectrum(light, start, period, slopes, unseen))
+    unseen = np.minimum(extrapolated_error(light) + left * hidden, left)
+    rest = Spectrum(light, (start, period), slopes, unseen, _floor(total, outside))
+    return Superposition(law, rest)
+
+
+def _inner(total: PoissonSum, slopes: Floats, outside: float, limit: Effort) -> Law:
+    """The law within a cluster. It is built finely only if a likely cluster lies at the point."""
+    rough = build_law(total, slopes, outside, EFFORTS[0])
+    if not isinstance(rough, Spectrum):
+        return rough
+    efforts = [effort for effort in EFFORTS[2:] if effort.frequencies < limit.frequencies]
+    finer = [partial(build_law, total, slopes, outside, effort) for effort in (*efforts, limit)]
+    return Adaptive(rough, finer, 10 * outside, continuous=bool(total.sigma))

@@ -53,19 +53,29 @@ def _filters(count: int) -> Floats:
 
 
 class Spectrum:
-    """A `Law` from Fourier coefficients. `unseen` is the error that they cannot show, per row."""
+    """A `Law` from Fourier coefficients.
+
+    Two errors do not show in them, one value for each row: `unseen` structure that is too fine,
+    and a `floor` from wrap-around and round-off.
+    """
 
     continuous = True
 
     def __init__(
-        self, coefficients: Complexes, start: Floats, period: Floats, slopes: Floats, unseen: Floats
+        self,
+        coefficients: Complexes,
+        window: tuple[Floats, Floats],
+        slopes: Floats,
+        unseen: Floats,
+        floor: Floats,
     ) -> None:
+        start, period = window
         rows, count = coefficients.shape
         self.low, self.high = float(start[0]), float(start[0] + period[0])
         self.cost = 8 * rows * slopes.shape[1] + min(count, 256)
         self._start, self._period = start[:, None], period[:, None]
         self._mass = coefficients[:, :1, None].real
-        self._unseen = unseen[:, None, None]
+        self._unseen, self._floor = unseen[:, None, None], floor[:, None, None]
         decay = slopes * self._period  # per period
         self._lower = (decay >= 0)[..., None]
         self._decay = np.abs(decay)[..., None] + 1e-200
@@ -76,12 +86,7 @@ class Spectrum:
         self._at_ends = self._kernel @ self._filters.T
         self._grid: Complexes | None = None
 
-    def worst_error(self) -> float:
-        """A bound on the error estimate over all points."""
-        bands = np.abs(self._kernel) @ self._filters[1:].T
-        return float(2 * bands.max() + self._unseen.max())
-
-    def tail(self, points: Floats) -> Floats:
+    def tail(self, points: Floats, shares: Floats) -> Floats:
         anywhere = (points - self._start) / self._period
         inside = np.minimum(np.maximum(anywhere, 0.0), 1.0)
         depth = np.where(self._lower, inside[:, None], 1 - inside[:, None])
@@ -90,7 +95,8 @@ class Spectrum:
         result = np.zeros((3, *fallen.shape))
         result[BEYOND] = sums[:, :, 0].real - self._mass * fallen / self._decay
         bands = sums[:, :, 1:]
-        result[ERROR] = np.sqrt(np.vecdot(bands, bands, axis=2).real) + self._unseen
+        result[ERROR] = np.sqrt((bands * bands.conj()).real.sum(axis=2)) + self._floor
+        result[ERROR] += self._unseen * (np.abs(depth - 0.5) < 0.5 - _MARGIN / 2)
         if (past := np.abs(anywhere - inside)).any():
             result[BEYOND] *= np.exp(-self._decay * past[:, None])
         return result

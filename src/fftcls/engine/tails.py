@@ -8,13 +8,12 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from fftcls.arrays import Floats
-from fftcls.engine.law import Law
+from fftcls.engine.law import ERROR, MOST_NUMBERS, Law
 from fftcls.engine.planning import EFFORTS, build_law
 from fftcls.engine.sums import PoissonSum
 from fftcls.engine.tilt import cumulant, tilted_rates
 
 T = TypeVar("T")
-_MOST_NUMBERS = 2**23  # in one array
 
 
 class LogTails(NamedTuple):
@@ -33,6 +32,7 @@ class Tilted:
     """
 
     law: Law
+    _errors: Floats  # of the law, at the latest points
 
     def __init__(self, total: PoissonSum, tilt: Floats, hypotheses: Floats, rtol: float) -> None:
         self._rtol, self._outside, self._level = rtol, 1e-3 * min(rtol, 1e-3), 0
@@ -51,11 +51,8 @@ class Tilted:
         return self._log_scale + self._slopes[..., None] * points
 
     def at(self, points: Floats) -> LogTails:
-        step = max(1, _MOST_NUMBERS // (4 * self.law.cost))
-        parts = [
-            self.law.tail(points[at : at + step] - self.shift) for at in range(0, len(points), step)
-        ]
-        values = np.maximum(parts[0] if len(parts) == 1 else np.concatenate(parts, axis=3), 0.0)
+        values = np.maximum(self.law.tail(points - self.shift, np.ones(len(points))), 0.0)
+        self._errors = values[ERROR]
         values[1] += values[0]
         with np.errstate(divide="ignore"):
             beyond, with_ties, error = np.log(values) + self.log_scale(points)
@@ -80,12 +77,13 @@ class Tilted:
             return False
         effort = EFFORTS[self._level + 1]
         rows = len(self._slopes)
-        if rows * effort.frequencies > _MOST_NUMBERS:
+        if rows * effort.frequencies > MOST_NUMBERS:
             return False
         self._level += 1
-        self._outside *= max(0.3 * self._rtol / error, 1e-6) if error < 1 else 1e-6
-        self._outside = max(self._outside, 1e-40)
-        most = _MOST_NUMBERS // (4 * rows)
+        # What may be neglected depends on how small the tail turned out under this tilt.
+        allowed = float(self._errors.mean(axis=0).max()) * self._rtol / min(error, 1e3)
+        self._outside = max(min(0.5 * self._outside, allowed / 100), 1e-40)
+        most = MOST_NUMBERS // (4 * rows)
         effort = effort._replace(listed=min(effort.listed, most), heavy=min(effort.heavy, most))
         self.law = build_law(self._total, self._slopes, self._outside, effort)
         return True

@@ -138,7 +138,10 @@ def upper_limit(
         call.heed(crossings[len(crossings) // 2].nearest)
         return crossings
 
-    band = Lazy(lambda: checked("expected limits", search.band(guess, rough and rough.band(guess))))
+    def find_band() -> list[Crossing]:
+        return checked("expected limits", search.band(guess, rough.band(guess) if rough else None))
+
+    band = Lazy(find_band)
     observed = None
     if not call.blind:
         hint = rough and rough.limit(None, guess)

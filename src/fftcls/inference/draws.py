@@ -84,7 +84,7 @@ def aim_at_quantile(sums: SumOfDraws, size: int, sigmas: float) -> Aim:
     centre, own = np.zeros(size), sigmas
     for attempt in range(12):
         total, slopes = _linearised(sums, centre)
-        tilt, point = tilt_to_depth(total, own)
+        tilt, _ = tilt_to_depth(total, own)
         direction = _direction(total, slopes, tilt, own)
         own = sigmas / math.sqrt(1 + direction @ direction)
         centre, settled = _towards(centre, direction * own)

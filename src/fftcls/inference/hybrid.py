@@ -171,14 +171,16 @@ class HybridComparison:
         if held := sorted(set(range(len(likelihood.names))) - set(calculator.priors.index)):
             doubts.append(
                 f"the hybrid method holds parameters without a constraint at their start, here "
-                f"{', '.join(likelihood.names[i] for i in held[:5])}. Use the profile method to fit them."
+                f"{', '.join(likelihood.names[i] for i in held[:5])}. "
+                "Use the profile method to fit them."
             )
         negative = (likelihood.yields(0.0, calculator.sample) < 0) & (likelihood.exposure > 0)
         if negative.mean(axis=0).max() > _NOTICEABLE_SHARE:
             i = int(np.argmax(negative.mean(axis=0)))
             doubts.append(
-                f"{likelihood.bin_name(i)}: the background is negative in {negative[:, i].mean():.1%} "
-                "of the prior, and counts as 0 there. Use a log-normal uncertainty, or merge bins."
+                f"{likelihood.bin_name(i)}: the background is negative in "
+                f"{negative[:, i].mean():.1%} of the prior, and counts as 0 there. "
+                "Use a log-normal uncertainty, or merge bins."
             )
         return doubts
 

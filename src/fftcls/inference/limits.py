@@ -42,7 +42,7 @@ class LimitSearch:
 
     def limit(self, outcome: int | None, guess: float, slope: float = 1.4) -> Crossing:
         start = math.log(guess)
-        # One transform gives the whole band, so the searches for its other edges have paid for these.
+        # One transform gives the whole band, so the other edges' points come for free.
         known = self._with_band if outcome is not None and self._shared_band else []
         closest = sorted(known, key=lambda log_mu: abs(log_mu - start))[:3]
         points = [self._point(log_mu, outcome) for log_mu in closest]

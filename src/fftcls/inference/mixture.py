@@ -61,7 +61,7 @@ class Mixture:
         """The tails at nearby points. The upper one meets the tolerance only if asked for."""
         aim = aim_at_point(self._sums, self._draws.size, float(np.median(points)))
         # The draws serve the smaller tail. The other one is 1 minus the average of its complement.
-        rare_above = aim.centre @ aim.direction > 0
+        rare_above = bool(aim.centre @ aim.direction > 0)
         most = min(_MOST_POINTS, _MOST_DRAWN_NUMBERS // (REPLICATES * self._draws.size))
         step = int(np.clip(2**19 // (REPLICATES * (self._sums(aim.centre[None]).bins + 1)), 1, 64))
         sums = np.full((5, REPLICATES, len(points)), -np.inf)

@@ -36,7 +36,7 @@ def checked_number(value: Any, name: str, least: float = -math.inf) -> float:
         isinstance(value, bool) or not isinstance(value, numbers.Real)
     ):
         raise InputError(f"{name} must be a number, not {value!r:.60}.")
-    if not (math.isfinite(value) and value >= least):
+    if not (math.isfinite(value) and float(value) >= least):
         bound = f" and at least {least:g}" if least > -math.inf else ""
         raise InputError(f"{name} must be finite{bound}, not {value!r}.")
     return float(value)
