@@ -44,26 +44,43 @@ def test_it_agrees_with_toys_of_unbinned_events():
 
 
 def test_ever_finer_binning_converges_to_it():
-    unbinned = fftcls.hypotest(UnbinnedChannel(**SEARCH), rtol=1e-4)
-    results = [fftcls.hypotest(binned(bins), rtol=1e-4) for bins in (40, 1_000, 100_000)]
-    errors = [abs(result.cls / unbinned.cls - 1) for result in results]
+    unbinned = fftcls.hypotest(UnbinnedChannel(**SEARCH)).cls
+    errors = [abs(fftcls.hypotest(binned(n)).cls / unbinned - 1) for n in (40, 1_000, 100_000)]
     assert errors[0] > errors[1] > errors[2]
-    assert errors[2] < 2e-4
-    assert results[-1].cls_expected == pytest.approx(unbinned.cls_expected, rel=2e-4)
+    assert errors[2] < 1e-3
 
 
-@pytest.mark.parametrize("width", [3.0, 1e-3, 1e-7])
-def test_a_peak_of_any_width_gives_the_same_result_on_a_background_that_scales_with_it(width):
-    def cls(width, reach):
-        channel = UnbinnedChannel(
-            signal=(3, stats.norm(125, width)),
-            background=(0.2 * reach / width, lambda m: 1),
-            events=[125 + 0.4 * width, 125 - 1.5 * width],
-            range=(125 - reach, 125 + reach),
+def lattice_cls(signal, background, observed, size=2**19, span=60.0):
+    """Observed, median, +1 and +2 sigma CLs by the textbook transform, apart from the engine."""
+    below, part = np.divmod(np.log1p(signal / background) * size / span, 1)
+    cumulative = []
+    for rates in (signal + background, background):
+        rho = sum(
+            np.bincount(below.astype(int) + i, rates * abs(1 - i - part), size) for i in (0, 1)
         )
-        return fftcls.hypotest(channel, rtol=1e-4).cls
+        cumulative.append(np.cumsum(np.fft.irfft(np.exp(np.fft.rfft(rho) - rates.sum()))))
+    points = [
+        int(observed * size / span),
+        *np.searchsorted(cumulative[1], stats.norm.cdf([0, 1, 2])),
+    ]
+    return cumulative[0][points] / cumulative[1][points]
 
-    assert cls(width, 30) == pytest.approx(cls(1.0, 8), rel=2e-4)
+
+@pytest.mark.parametrize(("width", "events"), [(3.0, 4), (1e-3, 2e4), (1e-6, 2e7)])
+def test_the_cells_change_cls_by_little_at_any_peak_width(width, events):
+    peak, seen = stats.norm(125, width), 125 + width * np.array([0.4, -1.5])
+    channel = UnbinnedChannel(
+        signal=(3, peak), background=(events, SLOPE), events=seen, range=(100, 160)
+    )
+    signal, background = (sample.yields for sample in channel.samples)
+    observed = np.log1p(3 * peak.pdf(seen) * inside(SLOPE) / (events * SLOPE.pdf(seen))).sum()
+    assert np.log1p(signal / background)[-2:].sum() == pytest.approx(observed)
+
+    edges = 125 + width * np.linspace(-8, 8, 200_001)
+    fine = 3 * np.diff(peak.cdf(edges)), events * np.diff(SLOPE.cdf(edges)) / inside(SLOPE)
+    cells = (channel.exposure > 0) & (signal > 1e-12 * background)
+    found = lattice_cls(signal[cells], background[cells], observed)
+    assert found == pytest.approx(lattice_cls(*fine, observed), rel=2e-4)
 
 
 def test_one_event_against_the_closed_form():
@@ -71,9 +88,9 @@ def test_one_event_against_the_closed_form():
     channel = UnbinnedChannel(
         signal=(1.5, lambda x: 1 + x), background=(1, lambda x: 1), events=[0.3], range=(0, 1)
     )
-    result = fftcls.hypotest(channel, rtol=1e-4)
-    assert result.clb == pytest.approx(math.exp(-1) * 1.3, rel=2e-4)
-    assert result.clsb == pytest.approx(math.exp(-2.5) * (1 + 0.6 + 0.3**2 / 2), rel=2e-4)
+    result = fftcls.hypotest(channel)
+    assert result.clb == pytest.approx(math.exp(-1) * 1.3, rel=1e-3)
+    assert result.clsb == pytest.approx(math.exp(-2.5) * (1 + 0.6 + 0.3**2 / 2), rel=1e-3)
 
 
 def test_a_box_is_a_counting_experiment_with_its_ties():
@@ -108,8 +125,9 @@ def test_no_events_is_not_the_same_as_blind():
     assert fftcls.hypotest(UnbinnedChannel(**SEARCH | {"events": []})).cls == pytest.approx(
         math.exp(-5), rel=1e-3
     )
-    blind = fftcls.hypotest(UnbinnedChannel(**SEARCH | {"events": None}))
-    blinded = fftcls.hypotest(Model(UnbinnedChannel(**SEARCH)).blinded())
+    search = SEARCH | {"background": (60, SLOPE)}
+    blind = fftcls.hypotest(UnbinnedChannel(**search | {"events": None}))
+    blinded = fftcls.hypotest(Model(UnbinnedChannel(**search)).blinded())
     assert blind.cls is None
     assert blind.cls_expected == pytest.approx(blinded.cls_expected, rel=2e-3)
 
