@@ -7,6 +7,7 @@ import awkward as ak
 import hist
 import numpy as np
 import pytest
+import uproot
 
 import fftcls
 
@@ -147,3 +148,16 @@ def test_a_scan_on_a_cluster_equals_a_serial_one(client, fixtures, tmp_path, los
     assert not there.failures
     for name in ("observed", "expected") if loses_a_worker else ("cls", "cls_expected", "p0"):
         assert getattr(there, name) == pytest.approx(getattr(here, name), rel=1e-9)
+
+
+def test_the_virtual_arrays_of_coffea_can_be_filled(fixtures):
+    nanoevents = pytest.importorskip("coffea.nanoevents")
+    path = fixtures / "ntuples" / "top.root"
+    with uproot.open(path) as file:
+        factory = nanoevents.NanoEventsFactory.from_root(
+            file, treepath="Events", schemaclass=nanoevents.BaseSchema, mode="virtual"
+        )
+        options = {"axes": {"sum(Jet_pt)": EDGES}, "weight": "weight", "chunk_size": 400}
+        h = fftcls.fill(factory.events(), **options)
+    assert h.values().all()
+    assert np.array_equal(h.view(), fftcls.fill(path, **options).view())
