@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from likelihood import KINDS, LOG_NORMAL, counting, floats, random_model, unit_normal
+from likelihood import KINDS, LOG_NORMAL, counting, floats, random_model, random_theta, unit_normal
 from scipy import optimize
 
 from fftcls.errors import FitError, InputError
@@ -84,6 +84,21 @@ def test_yields_are_converged_tightly(background, seen):
     expected = optimize.brentq(slope, -7, 7, xtol=1e-14)
     fitted = fits_of([1], [background], [seen], **LOG_NORMAL).at(2.0)
     assert fitted.theta == pytest.approx([expected], abs=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_narrow_valley_is_followed_to_the_known_minimum(seed):
+    kinds = ("asymmetric", "histosys", "shape_log", "bin_factors", "bin_shifts")
+    likelihood = Likelihood(random_model(seed, kinds, events=1e8))
+    truth = random_theta(likelihood, np.random.default_rng(seed), spread=0.3)
+    fitted = Fits(likelihood, likelihood.asimov(1.0, truth)).at(1.0)
+    assert fitted.theta == pytest.approx(truth, abs=1e-6)
+
+
+def test_a_minimum_in_the_corner_of_an_exponential_template():
+    morphing = Morphing((Variation("z", floats(-1), floats(1)),), logarithmic=True, floor=4.0)
+    fits = fits_of([1], [5], [0], (), [unit_normal("z")], morphing=morphing)
+    assert fits.at(0.0).theta == pytest.approx([math.log(0.8)], abs=1e-6)
 
 
 def test_a_deficit_gives_exactly_zero():

@@ -18,6 +18,7 @@ from likelihood import (
 )
 
 from fftcls.errors import InputError
+from fftcls.inference.fitting import Fits
 from fftcls.likelihood import layout
 from fftcls.likelihood.compiled import Dataset, Likelihood, as_points, likelihood_of
 from fftcls.likelihood.objective import Objective
@@ -109,8 +110,10 @@ def test_derivatives_where_factors_are_exactly_zero():
 def test_elimination_of_per_bin_parameters_equals_a_dense_solve():
     kinds = ("symmetric", "histosys", "bin_factors", "shared_bins", "pooled")
     likelihood = Likelihood(random_model(1, kinds))
-    point = as_points(1.0, likelihood.start)[0]
+    best = Fits(likelihood).best()
+    point = as_points(best.mu, best.theta)[0]
     _, hessian, quadratic = _expansion(likelihood, point)
+    assert np.linalg.eigvalsh(hessian).min() > 0
     assert len(quadratic.shared) < len(point) / 2
     inverse = quadratic.solve(np.eye(len(point)), None)
     np.testing.assert_allclose(inverse, np.linalg.inv(hessian), atol=1e-10)

@@ -87,7 +87,6 @@ class Block:
         if any(channel.floor is not None for channel in channels):
             floors = [-np.inf if c.floor is None else c.floor for c in channels]
             self.floor = np.repeat(floors, [channel.size for channel in channels])
-        self.has_corners = self.floor is not None or morphs.has_corners
 
         # Per bin and slot, the parameter that acts there alone, or -1.
         self.slots = np.empty((grid.bins, 0), np.intp)

@@ -32,19 +32,20 @@ class Derivatives(NamedTuple):
 
 
 def derivatives(
-    block: Block, at: State, first: Floats, second: Floats, free_mu: bool
+    block: Block, at: State, exact: Floats, first: Floats, second: Floats, free_mu: bool
 ) -> Derivatives:
-    """`first` and `second` are the derivatives of each bin's term by its yield.
+    """`exact` and `second` are the derivatives of each bin's term by its yield.
 
     The Hessian has two parts: `first` times the curvature of the yields, which is summed over
-    bins as early as possible, and `second` times the square of their Jacobian.
+    bins as early as possible, and `second` times the square of their Jacobian. It is the true
+    Hessian if `first` is `exact`.
     """
     grid = block.grid
     if at.slope is not None:
         second = second * at.slope * at.slope
         if at.bend is not None:
-            second += first * at.bend
-        first = first * at.slope
+            second += exact * at.bend
+        exact, first = exact * at.slope, first * at.slope
     pull = first[:, None]
     slopes, bends = block.factors.slopes(at.values, free_mu)
     cell_slopes = grid.spread(slopes)
@@ -90,15 +91,16 @@ def derivatives(
                 hessian += both + both.mT
                 slots.mixed[...] += through
 
-    gradient = (pull @ jacobian)[:, 0]
+    gradient = (exact[:, None] @ jacobian)[:, 0]
     weighted = jacobian * second[..., None]
     hessian += weighted.mT @ jacobian
     if slots is not None:
         slots.mixed[...] += slots.first[..., None] * weighted[:, :, None]
         slots.second[...] += (slots.first * second[..., None])[..., None] * slots.first[:, :, None]
-        slots.first[...] *= first[..., None]
+        slots.first[...] *= exact[..., None]
     if (floating := block.floating) is not None:
-        block.formulas.chain(at.values, gradient, hessian, *([slots.mixed] if slots else []))
+        others = [gradient, slots.mixed] if slots else [gradient]
+        block.formulas.chain(at.values, (pull @ jacobian)[:, 0], hessian, *others)
         gradient, hessian = gradient[:, floating], hessian[:, floating[:, None], floating]
         slots = slots and slots._replace(mixed=slots.mixed[..., floating])
     return Derivatives(gradient, hessian, slots)

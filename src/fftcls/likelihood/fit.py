@@ -17,6 +17,8 @@ from fftcls.likelihood.objective import Objective
 Range = tuple[float, float]
 
 _CHUNK_VALUES = 300_000  # in one array of derivatives, over all datasets fitted in step
+_FAR = 100.0  # -ln L, beyond one per bin
+_FEW_EVENTS, _MORE_EVENTS = 200.0, 20.0
 _NO_EVENTS = 1e-3  # an Asimov count below it is too small to keep a yield off its floor
 _ROUNDINGS = (1e-1, 1e-2, 1e-3, 1e-4, 3e-6, 1e-7, 3e-9)
 
@@ -94,6 +96,8 @@ class Fitter:
         points = as_points(mu, self._likelihood.start if start is None else start)
         points = np.minimum(np.maximum(points, box.low), box.high)
         with np.errstate(all="ignore"):
+            if objective.stiff:
+                points = _into_the_valley(objective, points, box)
             found = minimise(objective, points, box, patience=3)
             doubtful = ~found.converged
             if self._floored:
@@ -107,6 +111,17 @@ class Fitter:
                 for total, part in zip(found, second, strict=True):
                     total[rows[better]] = part[better]
         return found
+
+
+def _into_the_valley(objective: Objective, points: Floats, box: Box) -> Floats:
+    """From far away, approach the minimum of very many events through those of ever more."""
+    counts = objective.data.counts
+    if (objective.at(points, box.free_mu).value > _FAR + counts.shape[1]).any():
+        events, most = _FEW_EVENTS, counts.max()
+        while 3 * events < most:
+            points = minimise(objective.capped(events), points, box, 3, 1e-2, 30).points
+            events *= _MORE_EVENTS
+    return points
 
 
 def _events_on_floor(objective: Objective, points: Floats) -> Mask:
@@ -140,6 +155,7 @@ def _through_corners(objective: Objective, points: Floats, box: Box) -> Minimum:
     extra = np.where(empty, np.minimum(nominal, 1.0), 0.0)
 
     path: list[Floats] = []
+    residuals = None
     for stage, rounding in enumerate(_ROUNDINGS):
         rounded = Objective(likelihood, Dataset(counts + rounding * extra, aux), rounding)
         if stage > 1:
@@ -148,8 +164,10 @@ def _through_corners(objective: Objective, points: Floats, box: Box) -> Minimum:
             guess = np.minimum(np.maximum(points + onward, box.low), box.high)
             gains = rounded.at(guess, box.free_mu).value < rounded.at(points, box.free_mu).value
             points = np.where(gains[:, None], guess, points)
-        found = minimise(rounded, points, box, patience=20, last_gain=1e-3 * rounding)
+        found = minimise(rounded, points, box, 20, 1e-3 * rounding, residuals=residuals)
         points = found.points
+        if rounded.stiff:
+            residuals = rounded.residuals(points, box.free_mu)
         path.append(points)
     value = likelihood.nll(points[:, -1], points[:, :-1], objective.data)
     return Minimum(points, value, found.converged & np.isfinite(value))

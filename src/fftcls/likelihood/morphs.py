@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -21,6 +22,8 @@ class Morphed:
     slope: Floats | None  # of `unscaled` with respect to the interpolated sum
     bend: Floats | None  # its second derivative
     scale: Floats | None  # per column
+    last_slope: Floats | None  # the derivatives of the floor that follows the scaling
+    last_bend: Floats | None
 
 
 class Morphs:
@@ -74,10 +77,6 @@ class Morphs:
                 else:
                     np.add.at(table[row, span].T, used, (change * half).T)
 
-    @property
-    def has_corners(self) -> bool:
-        return self.size > 0 and self._floor_before is not None
-
     def at(self, values: Floats, rounding: float | None = None) -> Morphed:
         """`rounding` is None for values alone, or else the relative width of floors' corners."""
         t = values.take(self._variables, axis=1)
@@ -86,31 +85,39 @@ class Morphs:
         summed += smooth_abs(t, self._rates) @ self._even.reshape(flat).T
         cells = summed.reshape(-1, *self._grid.cells)
         cells += self._base
-        slope = bend = scale = None
-        if self._floor_before is not None:
-            if rounding:
-                reach = (np.abs(self._odd) + np.abs(self._even)).sum(axis=-1)
-                width = rounding * reach * np.isfinite(self._floor_before)
-                cells, slope, bend = rounded_floor(cells, self._floor_before, width)
-            else:
-                if rounding is not None:
-                    slope = (cells > self._floor_before).astype(float)
-                np.maximum(cells, self._floor_before, out=cells)
+        cells, slope, bend = self._floored(cells, self._floor_before, rounding)
         if self._exponential:
             np.exp(cells, out=cells, where=self._logarithmic)
             np.multiply(cells, self._nominal, out=cells, where=self._logarithmic)
             if rounding is not None:
                 slope = np.where(self._logarithmic, cells, 1.0 if slope is None else slope)
                 bend = np.where(self._logarithmic, cells, 0.0 if bend is None else bend)
-        templates = cells
+        templates, scale = cells, None
         if self._any_scaled:
             sums = self._grid.collect(cells)
             scale = np.ones(sums.shape)
             np.divide(self._totals, sums, out=scale, where=self._scaled & (sums != 0))
             templates = cells * self._grid.spread(scale)
-        if self._floor_after is not None:
-            templates = np.maximum(templates, self._floor_after)
-        return Morphed(templates, cells, slope, bend, scale)
+        templates, *last = self._floored(templates, self._floor_after, rounding)
+        return Morphed(templates, cells, slope, bend, scale, *last)
+
+    def _floored(
+        self, cells: Floats, floor: Floats | None, rounding: float | None
+    ) -> tuple[Floats, Floats | None, Floats | None]:
+        if floor is None:
+            return cells, None, None
+        if rounding:
+            return rounded_floor(cells, floor, rounding * self._reach * np.isfinite(floor))
+        slope = None if rounding is None else (cells > floor).astype(float)
+        return np.maximum(cells, floor), slope, None
+
+    @cached_property
+    def _reach(self) -> Floats:
+        """About how far its variations move each cell."""
+        reach = (np.abs(self._odd) + np.abs(self._even)).sum(axis=-1)
+        # An exponential crosses its floor with a slope in proportion to that floor.
+        near = 0.0 if self._floor_after is None else np.abs(self._floor_after)
+        return np.where(self._logarithmic, np.where(np.isinf(near), 0.0, near) * reach, reach)
 
     def derivatives(self, values: Floats, at: Morphed, pull: Floats) -> tuple[Floats, Floats]:
         """The Jacobian of the templates, and the Hessian of `sum(pull * templates)`."""
@@ -122,9 +129,9 @@ class Morphs:
             of_sum = of_sum @ self._merge
         jacobian = of_sum if at.slope is None else of_sum * at.slope[..., None]
         hessian = np.zeros((len(values), self.size, self.size))
-        if self._floor_after is not None:
-            above = at.templates > self._floor_after
-            pull = pull * above
+        outer_pull = pull
+        if at.last_slope is not None:
+            pull = pull * at.last_slope
         if at.scale is not None:
             sums = grid.collect(at.unscaled)
             per_sum = np.divide(self._scaled, sums, out=np.zeros(sums.shape), where=sums != 0)
@@ -136,8 +143,10 @@ class Morphs:
             hessian -= mixed + mixed.mT
             pull = pull * scale
             pull = pull - grid.spread(grid.collect(pull * at.unscaled) * per_sum)
-        if self._floor_after is not None:
-            jacobian = jacobian * above[..., None]
+        if at.last_bend is not None:
+            hessian += outer_sum(jacobian * (outer_pull * at.last_bend)[..., None], jacobian)
+        if at.last_slope is not None:
+            jacobian = jacobian * at.last_slope[..., None]
         if at.bend is not None:
             hessian += outer_sum(of_sum * (pull * at.bend)[..., None], of_sum)
         if at.slope is not None:

@@ -1,4 +1,9 @@
-"""Newton's method within bounds, for many datasets in step."""
+"""Newton's method within bounds, for many datasets in step.
+
+Bins with very many events confine the minimum to a narrow, curved valley, which every straight
+step leaves a little. Then the Hessian takes those bins' residuals as the last step predicted them,
+not as they came out, and a step that ends too high gets a few more steps to come down again.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +13,6 @@ import numpy as np
 
 from fftcls.arrays import Floats, Mask
 from fftcls.likelihood.objective import Evaluated, Objective
-from fftcls.likelihood.quadratic import Quadratic
 
 # A step this small is the last. It is taken unchecked, and leaves an error of about its square.
 _LAST_GAIN = 1e-8  # its squared length in standard deviations
@@ -17,6 +21,8 @@ _NO_GAIN = 1e-20
 _SUFFICIENT = 1e-2  # the share of the promised gain that a step must deliver
 _ROUNDING = 1e-12  # of -ln L, relative to 1 + its value
 _MAX_CUTS = 30
+_MAX_LEAPS = 4
+_NEAR = 0.1  # the squared distance to a bound, in standard deviations, within which it attracts
 _SHORT = 0.02  # a step cut to less than this share suggests a corner
 _CRAWL = 0.6  # on a logarithm or an exponential, a full step gains more than this share
 
@@ -42,6 +48,7 @@ def minimise(
     patience: int,
     last_gain: float = _LAST_GAIN,
     iterations: int = 100,
+    residuals: Floats | None = None,
 ) -> Minimum:
     """A row is given up after `patience` steps that had to be cut very short."""
     count, free_mu = len(start), box.free_mu
@@ -50,12 +57,20 @@ def minimise(
     here = objective.at(start, free_mu)
     strikes = np.where(np.isfinite(here.value), 0, patience)
     stretch: Floats | None = None
+    if not objective.stiff:
+        residuals = None
+    elif residuals is None:
+        residuals = np.zeros(here.yields.shape)
     for iteration in range(iterations + 1):
-        step, gain = _bounded_step(objective, objective.expand(here, free_mu), here.points, box)
+        step, gain = _bounded_step(objective, here, residuals, box)
         points, value = here.points, here.value
-        ending = ~(gain > last_gain) | (strikes >= patience) | (iteration == iterations)
+        # Without predicted residuals yet, a step leaves an error of its own order.
+        enough = last_gain if iteration or residuals is None else last_gain**2
+        if residuals is not None:
+            residuals = objective.residuals_after(here, step, free_mu)
+        ending = ~(gain > enough) | (strikes >= patience) | (iteration == iterations)
         if np.count_nonzero(ending):
-            done = (gain <= last_gain) & np.isfinite(value)
+            done = (gain <= enough) & np.isfinite(value)
             moving = (np.abs(step) > _LAST_MOVE * (1.0 + np.abs(points))).any(axis=1)
             if np.count_nonzero(moving) and iteration < iterations:
                 # Flat directions move for ever; only a gain, or a ridge, justifies going on.
@@ -75,7 +90,8 @@ def minimise(
                 rows, strikes, points = rows[going], strikes[going], points[going]
                 value, step, gain = value[going], step[going], gain[going]
                 stretch = None if stretch is None else stretch[going]
-        here, lengths = _search(objective, points, value, step, gain, stretch, box)
+                residuals = None if residuals is None else residuals[going]
+        here, lengths = _search(objective, points, value, step, gain, stretch, box, residuals)
         if lengths is not None:
             strikes = strikes + np.where(lengths == 0, patience, lengths < _SHORT)
         if iteration >= 3:
@@ -90,9 +106,10 @@ def _inside(points: Floats, box: Box) -> Floats:
 
 
 def _bounded_step(
-    objective: Objective, quadratic: Quadratic, points: Floats, box: Box
+    objective: Objective, at: Evaluated, residuals: Floats | None, box: Box
 ) -> tuple[Floats, Floats]:
     """The step, and the gain that its slope promises. A small gain means a minimum."""
+    quadratic, points = objective.expand(at, box.free_mu, residuals), at.points
     down, up = box.low - points, box.high - points
     if (poisson := objective.measurements.poisson) is not None:
         # Newton overshoots on a logarithm, and one such parameter would hold up all the others.
@@ -101,9 +118,11 @@ def _bounded_step(
         down[:, index] = np.where(poisson.counts > 0, least, down[:, index])
     descent = -quadratic.gradient
     room = np.where(descent < 0, down, up)
-    # Those that would reach their bound on their own go there, whatever the others do.
-    held = np.abs(descent) >= np.abs(quadratic.curvature * room)
+    # Those near a bound that they would reach on their own go there, whatever the others do.
+    resistance = np.abs(quadratic.curvature * room)
+    held = np.abs(descent) >= resistance
     if np.count_nonzero(held):
+        held &= resistance * np.abs(room) < _NEAR
         step = np.where(held, room * (descent != 0), quadratic.solve(descent, held))
     else:
         step = quadratic.solve(descent, None)
@@ -133,6 +152,7 @@ def _search(
     gain: Floats,
     stretch: Floats | None,
     box: Box,
+    residuals: Floats | None,
 ) -> tuple[Evaluated, Floats | None]:
     """Take as much of each step as pays. Its length is returned unless all are 1."""
     trial = _inside(points + (step if stretch is None else step * stretch[:, None]), box)
@@ -143,6 +163,11 @@ def _search(
     if np.count_nonzero(accepted) == len(points):
         return there, stretch
     lengths = np.ones(len(points)) if stretch is None else stretch.copy()
+    if residuals is not None:
+        there, accepted = _leap(objective, there, ceiling - wanted, residuals, box)
+        if accepted.all():
+            return there, None
+        trial = there.points.copy()
     rows = np.flatnonzero(~accepted)
     part = objective.take(rows) if accepted.any() else objective
     for cut in range(_MAX_CUTS):
@@ -157,3 +182,17 @@ def _search(
             rows, part = rows[~accepted], part.take(~accepted)
     trial[rows], lengths[rows] = points[rows], 0.0
     return objective.at(trial, box.free_mu), lengths
+
+
+def _leap(
+    objective: Objective, there: Evaluated, goal: Floats, residuals: Floats, box: Box
+) -> tuple[Evaluated, Mask]:
+    """Take full steps from points that are too high, and say which of them reach the goal."""
+    for _ in range(_MAX_LEAPS):
+        hopeful = np.isfinite(there.value) & (there.value > goal)
+        if not hopeful.any():
+            break
+        step = np.where(hopeful[:, None], _bounded_step(objective, there, residuals, box)[0], 0.0)
+        residuals = objective.residuals_after(there, step, box.free_mu)
+        there = objective.at(_inside(there.points + step, box), box.free_mu)
+    return there, there.value <= goal

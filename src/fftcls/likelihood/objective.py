@@ -15,6 +15,10 @@ from fftcls.likelihood.interpolation import nonzero
 from fftcls.likelihood.quadratic import Local, Quadratic, add_block
 from fftcls.likelihood.terms import Counts, Measurements
 
+_STIFF = 2000.0  # events in a bin, from which it confines the fit to a narrow, curved valley
+_WELL_FILLED = 100.0
+_PROBE = 1e-5  # the share of a step over which the yields' slope along it is measured
+
 
 class Evaluated(NamedTuple):
     points: Floats
@@ -35,12 +39,20 @@ class Objective:
     ) -> None:
         self.likelihood, self.data, self._rounding = likelihood, data, rounding
         self._layout = likelihood.layout
-        self._counts = Counts(data.counts, likelihood.exposure if exposure is None else exposure)
+        self._exposure = likelihood.exposure if exposure is None else exposure
+        self._counts = Counts(data.counts, self._exposure)
         self.measurements = Measurements(likelihood.constraints, data.aux)
+        self.stiff = bool(data.counts.max() > _STIFF)
 
     def take(self, rows: Indices | Mask) -> Objective:
         data = Dataset(self.data.counts[rows], self.data.aux[rows])
-        return Objective(self.likelihood, data, self._rounding)
+        return Objective(self.likelihood, data, self._rounding, self._exposure)
+
+    def capped(self, events: float) -> Objective:
+        """With every bin weighted down to the information of so many events."""
+        weights = events / np.maximum(self.data.counts.max(axis=0), events)
+        data = Dataset(self.data.counts * weights, self.data.aux)
+        return Objective(self.likelihood, data, self._rounding, self._exposure * weights)
 
     def at(self, points: Floats, free_mu: bool) -> Evaluated:
         values = points
@@ -53,9 +65,23 @@ class Objective:
         value = self._counts.value(yields) + self.measurements.value(points)
         return Evaluated(points, value, yields, states)
 
-    def expand(self, at: Evaluated, free_mu: bool) -> Quadratic:
+    def residuals(self, points: Floats, free_mu: bool) -> Floats:
+        """The slope of each bin's term by its yield."""
+        return self._counts.slopes(self.at(points, free_mu).yields)[0]
+
+    def residuals_after(self, at: Evaluated, step: Floats, free_mu: bool) -> Floats:
+        """What the slope of each bin's term would be after `step`, were the yields linear."""
+        first, second = self._counts.slopes(at.yields)
+        change = self.at(at.points + _PROBE * step, free_mu).yields - at.yields
+        return first + second * change / _PROBE
+
+    def expand(self, at: Evaluated, free_mu: bool, residuals: Floats | None = None) -> Quadratic:
+        """`residuals` stand in for the slopes of well-filled bins where they bend the Hessian."""
         layout, size = self._layout, len(self._layout.shared)
         first, second = self._counts.slopes(at.yields)
+        bending = first
+        if residuals is not None:
+            bending = np.where(self.data.counts > _WELL_FILLED, residuals, first)
         gradient, curvature = self.measurements.slopes(at.points)
         dense = np.zeros((len(gradient), size, size))
         on_diagonal = dense.reshape(-1, size * size)[:, :: size + 1]
@@ -64,7 +90,9 @@ class Objective:
         for block, state, span, ranks in zip(
             layout.blocks, at.states, layout.spans, layout.ranks, strict=True
         ):
-            found = derivatives(block, state, first[:, span], second[:, span], free_mu)
+            found = derivatives(
+                block, state, first[:, span], bending[:, span], second[:, span], free_mu
+            )
             gradient[:, block.parameters] += found.gradient
             add_block(dense, ranks, found.hessian)
             if found.slots is not None:

@@ -88,7 +88,9 @@ class TwoSidedNormal:
 
 def _mass_below(offset: Floats, down: Floats, up: Floats) -> Floats:
     left = 2 * down / (down + up) * special.ndtr(offset / down)
-    return np.where(offset < 0, left, 1 - 2 * up / (down + up) * special.ndtr(-offset / up))
+    right = 1 - 2 * up / (down + up) * special.ndtr(-offset / up)
+    mass: Floats = np.where(offset < 0, left, right)
+    return mass
 
 
 def _tails(z: Floats, below: Floats, above: Floats) -> tuple[Floats, Floats]:
