@@ -80,8 +80,8 @@ def _inspect(options: Namespace, console: Console) -> None:
         check_outputs(options, result.inputs)
         deliver(result, options, console)
     else:
-        refuse(options, "plot", "draws a model or a result, not the list of what a file holds. "
-               "Choose histograms with --signal and --background.")  # fmt: skip
+        remedy = "Give --signal and --background, or the workspace with --patch and --point."
+        refuse(options, "plot", f"draws a model or a result, not what a file lists. {remedy}")
         console.print(contents.of_file(path, options.json))
 
 

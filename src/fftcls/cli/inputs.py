@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -14,7 +15,10 @@ from fftcls.cli.parser import UsageError, given, refuse
 from fftcls.cli.paths import at_mass, expanded, varies_with_mass
 from fftcls.errors import InputError
 from fftcls.model.model import Model
+from fftcls.model.root_histogram import HISTOGRAM_CLASSES
 from fftcls.readers.loading import kind_of
+from fftcls.readers.rootfile import RootFile
+from fftcls.readers.text import read_text
 from fftcls.readers.workspace.points import PatchPoint, patch_points
 
 if TYPE_CHECKING:
@@ -52,20 +56,33 @@ class Source:
         if options.edges:
             if options.files:
                 raise UsageError(
-                    f"with --edges, {options.files[0]} must be part of a sample, as in "
-                    "--background 'NAME=FILES:TREE'. Quote a glob."
+                    f"--edges reads events, from files that are given as samples. Write "
+                    f"--background '{options.files[0]}' or '{options.files[0]}:TREE', and quote "
+                    "any glob. For other inputs, leave --edges out."
                 )
             kinds = frozenset({"events"})
         else:
             kinds = _kinds_at_some_mass(options, masses)
         _check_flags(options, kinds)
         source = cls(options, masses, kinds, os.getcwd() if options.scheduler else "")
-        if options.mass is not None and "datacard" not in kinds and not varies_with_mass(options):
+        if options.command == "scan" and any(map(is_stream, source.paths())):
+            raise UsageError("a scan reads its files at each point, so it cannot take a pipe.")
+        if options.mass is not None and not source._takes_mass():
             raise UsageError(
-                "--mass would change nothing, since no path or name contains {mass}. "
-                "Use it as in --signal 'ggH{mass}', or leave --mass out."
+                "--mass would change nothing: no path or name contains {mass}, as in "
+                "--signal 'ggH{mass}', and no datacard has $MASS or MH."
             )
         return source
+
+    def _takes_mass(self) -> bool:
+        if varies_with_mass(self.options):
+            return True
+        if "datacard" not in self.kinds:
+            return False
+        if self.options.command != "scan":  # as for combine -m, it may just label the result
+            return True
+        files = expanded(self.options.files)
+        return any(re.search(r"\$MASS|\bMH\b", read_text(path)) for path in files)
 
     def paths(self) -> Iterator[str]:
         """The files that the command names, at any mass."""
@@ -97,7 +114,7 @@ class Source:
         if self.kinds <= _MODELS:
             model = self._loaded(paths, options, mass, patch)
         elif "root" in self.kinds:
-            model = fftcls.read_root(paths, **given(options, *_KINDS["root"][1].split()))
+            model = _from_histograms(paths, options)
         elif "uhi" in self.kinds:
             model = _from_axes(paths, options)
         else:
@@ -171,6 +188,19 @@ def _check_flags(options: Namespace, kinds: frozenset[str]) -> None:
     if missing and not kinds <= _MODELS:
         hint = f" 'fftcls inspect {options.files[0]}' lists the names." if options.files else ""
         raise UsageError(f"{what} need {' and '.join(missing)}.{hint}")
+
+
+def _from_histograms(paths: Sequence[str], options: Namespace) -> Model:
+    try:
+        return fftcls.read_root(paths, **given(options, *_KINDS["root"][1].split()))
+    except InputError as error:
+        with RootFile(paths[0]) as file:
+            if not HISTOGRAM_CLASSES.isdisjoint(file.classnames().values()):
+                raise
+        raise InputError(
+            f"{error} {paths[0]} holds no histograms; to bin the events of a tree, see --edges "
+            f"in 'fftcls {options.command} --help'."
+        ) from None
 
 
 def _from_axes(paths: Sequence[str], options: Namespace) -> Model:

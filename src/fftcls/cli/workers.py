@@ -6,10 +6,10 @@ import multiprocessing
 import os
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ProcessPoolExecutor
 from contextlib import contextmanager
-from multiprocessing.process import BaseProcess
+from functools import partial
 from typing import Any
 
 from fftcls.errors import InputError
@@ -41,40 +41,65 @@ def process_pool(jobs: int) -> Iterator[ProcessPoolExecutor]:
     others = multiprocessing.active_children()
     # Each worker has one core to itself, and reads these when it imports NumPy.
     limits = {name: "1" for name in _THREAD_LIMITS if name not in os.environ}
-    pool = _Pool(jobs, multiprocessing.get_context("spawn"), initializer=_follow_parent)
+    pool = _Pool(jobs, multiprocessing.get_context("spawn"), initializer=_Worker.start)
     os.environ.update(limits)
     try:
         yield pool
-        pool.shutdown()
     except BaseException:
-        workers = [child for child in multiprocessing.active_children() if child not in others]
-        pool.shutdown(wait=False, cancel_futures=True)
-        for worker in workers:
-            worker.terminate()
+        for child in multiprocessing.active_children():
+            if child not in others and child.pid is not None:
+                os.kill(child.pid, signal.SIGINT)
         raise
     finally:
         for name in limits:
             del os.environ[name]
+        pool.shutdown(cancel_futures=True)
 
 
 class _Pool(ProcessPoolExecutor):
-    """Its workers never see Ctrl-C, not even while they start: the parent ends them."""
-
     def submit(self, task: Any, /, *arguments: Any, **keywords: Any) -> Future[Any]:
-        if not hasattr(signal, "pthread_sigmask"):
-            return super().submit(task, *arguments, **keywords)
-        mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+        _hold_interrupts(True)  # a new worker inherits that, until it can deal with them
         try:
-            return super().submit(task, *arguments, **keywords)  # a new worker inherits the mask
+            return super().submit(_Worker.run, partial(task, *arguments, **keywords))
         finally:
-            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+            _hold_interrupts(False)
 
 
-def _follow_parent() -> None:
-    """End this worker when the command is killed, as by a batch system."""
+class _Worker:
+    """Ctrl-C ends its tasks but not its process, since a pool that breaks prints tracebacks."""
 
-    def watch(parent: BaseProcess) -> None:
+    is_busy = is_interrupted = False
+
+    @classmethod
+    def start(cls) -> None:
+        signal.signal(signal.SIGINT, cls._interrupt)
+        _hold_interrupts(False)
+        threading.Thread(target=_end_with_parent, daemon=True).start()
+
+    @classmethod
+    def run(cls, task: Callable[[], Any]) -> Any:
+        try:
+            cls.is_busy = True
+            if cls.is_interrupted:
+                raise KeyboardInterrupt
+            return task()
+        finally:
+            cls.is_busy = False
+
+    @classmethod
+    def _interrupt(cls, *details: Any) -> None:
+        was_busy, cls.is_busy, cls.is_interrupted = cls.is_busy, False, True
+        if was_busy:
+            raise KeyboardInterrupt
+
+
+def _hold_interrupts(hold: bool) -> None:
+    if hasattr(signal, "pthread_sigmask"):
+        signal.pthread_sigmask(signal.SIG_BLOCK if hold else signal.SIG_UNBLOCK, {signal.SIGINT})
+
+
+def _end_with_parent() -> None:
+    """Leave no worker behind when the command is killed, as by a batch system."""
+    if (parent := multiprocessing.parent_process()) is not None:
         parent.join()
         os._exit(1)
-
-    threading.Thread(target=watch, args=[multiprocessing.parent_process()], daemon=True).start()
