@@ -310,6 +310,7 @@ def test_refusals_of_a_second_line(tmp_path, second, message):
         ("2 5 3 10", "2,5 5 3 10", "line 6: .*decimal comma"),
         ("2 5 3 10", "2 0 3 10", "line 6: channel 'a' has no background"),
         ("2 5 3 10", "2 -5 3 10", "channel 'a', bin 0: the total background is -5.*Merge bins"),
+        ("2 5 3 10", "2 1e200 3 10", "sample 'bkg': .*the limit is 1e\\+100"),
         ("rate 2 5 3 10", "", "not a complete datacard"),
     ],
 )

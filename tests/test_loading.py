@@ -65,13 +65,14 @@ def test_kinds(fixtures, tmp_path):
         (b"\x89PNG\0\0\0", "binary file"),
         (b"root\0\0\0\0", "a ROOT file.*read_root"),
         (b"[]", "a JSON patch.*--patch"),
+        (b'// a comment\n{"channels": []}', "line 1, column 1: not valid JSON"),
         (b'{"a": 1}', "no 'channels'"),
         (b'{"channels":\n [1,]}', "line 2, column 5: not valid JSON"),
         (b'{"channels": 1, "channels": 2}', "the key 'channels' twice"),
         (gzip.compress(HEADER.encode())[:-9], "gzip file is damaged"),
         (HEADER.encode("utf-16")[:-1], "not valid utf-16"),
     ],
-    ids=range(10),
+    ids=range(11),
 )
 def test_other_files_are_refused(tmp_path, content, message):
     (path := tmp_path / "file").write_bytes(content)

@@ -255,10 +255,10 @@ def test_oversized_input_is_refused_under_a_memory_cap(tmp_path):
     chain = "".join(f"f{i} rateParam a bkg @0 f{i + 1}\n" for i in range(200)) + "f200 extArg 1"
     doubling = [{"op": "copy", "from": "/channels", "path": "/channels/-"}] * 60
     cases = {
-        "bomb": (packed(b"imax", b" ", 4000), "bytes (after decompression)"),
+        "bomb": (packed(b"imax", b" ", 1000), "bytes (after decompression)"),
         "lines": (packed(b"imax 1", b"\n", 40), "lines"),
         "columns": (packed(b"bin ", b"ab ", 40), "columns"),
-        "values": (packed(b"[", b"[],", 60), "JSON values"),
+        "values": (packed(b"[", b"[],", 45), "JSON values"),
         "deep": (packed(b"", b"[", 10), "levels of nesting"),
         "globs": ((wide + "k rateParam * * 1\n" * n).encode(), "entries"),
         "formulas": ((HEADER + chain).encode(), "nested formulas"),

@@ -187,6 +187,14 @@ def test_patches_apply_in_order_and_leave_no_trace(fixtures, tmp_path):
     assert fingerprint(fftcls.load(path, patch=first)) == before
 
 
+def test_a_patch_may_address_the_parameters_of_the_measurement(fixtures, tmp_path):
+    fix = write(tmp_path, [{"op": "add", "path": "/parameters/1/inits", "value": [1.2]}])
+    patches = [fixtures / "cards/patch.json", fix]
+    path = fixtures / "cards/workspace.json"
+    model = fftcls.load(path, patch=patches, measurement="top_from_theory")
+    assert model.parameters["top_norm"].start == 1.2
+
+
 def test_every_operation_equals_jsonpatch_on_a_copy():
     document = {"a": [{"x": [1]}, {"y": [2]}, {"z": [3]}], "b": {"-": 0, "c/d": [4]}}
     operations = [

@@ -15,11 +15,12 @@ from fftcls.model.mcstats import with_mc_stats
 from fftcls.model.model import Model, assemble
 from fftcls.model.nominal import nominal_norm
 from fftcls.model.parts import MU, ChannelParts, Parameter
-from fftcls.model.validation import checked
+from fftcls.model.validation import checked, place_of
 
 Role = Literal["param", "nuisance", "extArg", "rateParam", "formula"]
 # Combine creates them in this order, and a name that exists already keeps its first meaning.
 _RANK = {"param": 0, "nuisance": 0, "extArg": 1, "rateParam": 2, "formula": 3}
+_LARGEST_YIELD = 1e100  # so that squares do not overflow
 
 
 class Declaration(NamedTuple):
@@ -87,6 +88,8 @@ def combine(files: Sequence[Contribution], mass: float | None, notes: list[str])
     mc_stats = {name: line for file in files for name, line in file.mc_stats.items()}
     per_bin: list[Parameter] = []
     for index, channel in enumerate(channels):
+        norms = [nominal_norm(sample, parameters, formulas) for sample in channel.samples]
+        _check_magnitude(channel, norms)
         # Only now are all start values known, which decide the per-bin parameters.
         if channel.name in mc_stats:
             threshold, include_signal = mc_stats[channel.name]
@@ -94,10 +97,19 @@ def combine(files: Sequence[Contribution], mass: float | None, notes: list[str])
                 channel, parameters, formulas, threshold=threshold, include_signal=include_signal
             )
             per_bin += added
-        norms = [nominal_norm(sample, parameters, formulas) for sample in channel.samples]
         channels[index] = _checked(channel, norms)
     everything = [*parameters.values(), *per_bin]
     return assemble(channels, everything, formulas, sources=sources, notes=notes, mass=mass)
+
+
+def _check_magnitude(channel: ChannelParts, norms: Sequence[float]) -> None:
+    for sample, norm in zip(channel.samples, norms, strict=True):
+        largest = abs(norm) * max(float(abs(sample.yields).max()), 1.0)
+        if not largest < _LARGEST_YIELD:
+            raise InputError(
+                f"{place_of(channel.name, channel.sources)}, sample {sample.name!r}: its yield "
+                f"or factors start at {largest:g}, but the limit is {_LARGEST_YIELD:g}. Check them."
+            )
 
 
 def _checked(channel: ChannelParts, norms: Sequence[float]) -> ChannelParts:

@@ -124,6 +124,8 @@ def _open(path: str) -> tuple[Kind, Any]:
     if not _JSON_START.match(beginning(raw)):
         text = decode_text(raw, path)
         if not _CARD_LINE.search(text):
+            if re.search(r"(?m)^[ \t]*[\[{]", text):
+                parse_json(raw, path)  # to name what stands in front of it, such as a comment
             finding = "not a ROOT file, a datacard or a workspace" if text.strip() else "empty"
             raise InputError(f"{path}: the file is {finding}. Check the path.")
         return "datacard", text
@@ -180,7 +182,7 @@ def _patched(
             else:
                 raise InputError(f"{patch}: not a JSON patch or a patchset. Check the path.")
         patch.check_digests(original, path, digests)
-        document = apply_patch(document, patch.operations(), patch.place)
+        document = apply_patch(document, patch.operations(), patch.place, measurement)
         chosen.append(patch)
     if point is not None and not has_points:
         raise InputError(

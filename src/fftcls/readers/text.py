@@ -54,7 +54,9 @@ def parse_json(raw: bytes, path: Path) -> Any:
     if len(text) > 2 * MAX_JSON_VALUES:
         values = sum(map(text.count, ",[{"))
         require_at_most(values, MAX_JSON_VALUES, "JSON values", str(path), "Split the file.")
-    require_at_most(_depth(text), MAX_NESTING, "levels of nesting", str(path), "Flatten the file.")
+    require_at_most(
+        _depth(text), MAX_NESTING, "or more levels of nesting", str(path), "Flatten it."
+    )
     odd = f"[{_ODD_SPACES}{_INVISIBLE}]"
     if not text.isascii() and re.search(odd, text):
         # Only between strings: names keep their characters, on which digests depend.
@@ -138,7 +140,11 @@ def _decode(raw: bytes, path: Path) -> str:
             raise InputError(f"{path}: not valid {encoding} text. Save it as UTF-8.") from None
         text = raw.removeprefix(codecs.BOM_UTF8).decode("latin-1")
     if "\0" in text:
-        raise InputError(f"{path}: this is a binary file, not text. Check the path.")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(
+            f"{path}, line {line}: a zero byte, so this is a binary file or a damaged one. "
+            "Check the path."
+        )
     if "\r" in text:
         text = re.sub(r"\r*\n|\r+", "\n", text) if "\n" in text else text.replace("\r", "\n")
     return text.rstrip("\x1a")  # the end-of-file mark of DOS

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -16,8 +17,6 @@ from fftcls.model.shapes import COMBINE_FLOOR, ShapeTemplates, with_shapes
 from fftcls.readers.datacard.card import SHAPE_TYPES, Card, Entry, Nuisance, Row
 from fftcls.readers.datacard.nuisances import factor_of, sideband_events
 from fftcls.readers.datacard.templates import DATA, Histogram, Templates
-
-MAX_SCALE = 100  # ratios of totals are raised to this power
 
 
 @dataclass
@@ -137,14 +136,15 @@ class ChannelReader:
                 f"{self.card.where(index)} has templates for {line.name!r}, so its entry is a "
                 "scale and cannot be a down/up pair. Give one number."
             )
-        if entry.value > MAX_SCALE:
-            line.row.fail(
-                f"{line.name!r} has the scale {entry.value:g}, so its templates would lie at "
-                f"{1 / entry.value:g} sigma. The limit is {MAX_SCALE}; most cards have 1."
-            )
         down, up = (self.templates.read(*where, entry.template + side) for side in ("Down", "Up"))
         if up.place == down.place:
             row.fail("the pattern for variations gives one name for Up and Down. Use $SYSTEMATIC.")
+        totals = [float(h.values.sum()) for h in (self.histograms[where[2]], down, up)]
+        if min(totals) > 0 and entry.value * math.log(max(totals) / min(totals)) > 200:
+            line.row.fail(
+                f"at the scale {entry.value:g}, one sigma of {line.name!r} changes "
+                f"{self.card.where(index)} beyond all measure. Check the entry and the templates."
+            )
         return ShapeTemplates(line.name, down.values, up.values, entry.value)
 
     def _rate(self, index: int, histogram: Histogram | None) -> float:

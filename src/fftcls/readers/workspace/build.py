@@ -122,7 +122,10 @@ class _Builder:
         workspace = self.workspace
         place = f"{workspace.place}, channel {name!r}"
         if name not in workspace.observations:
-            raise InputError(f"{place}: 'observations' has no entry of this name. Add its data.")
+            raise InputError(
+                f"{place}: 'observations' has no entry of this name. Add its data; the nearest "
+                f"names there are {nearest(name[:200], workspace.observations)}."
+            )
         data = numbers(workspace.observations[name]["data"], f"{place}, observed data")
         require_at_most(len(data), MAX_BINS, "bins", place, "Rebin.")
         specs = workspace.channels[name]["samples"]

@@ -12,7 +12,7 @@ from fftcls.capacity import MAX_NESTING, require_at_most
 from fftcls.errors import InputError
 from fftcls.readers.workspace.schema import items
 
-MAX_COPIED_VALUES = 5_000_000  # by the 'copy' operations of a patch: each can double the size
+MAX_COPIED_VALUES = 500_000  # by the 'copy' operations of a patch: each can double the size
 
 _FAILURES = (
     jsonpatch.JsonPatchException,
@@ -24,7 +24,7 @@ _FAILURES = (
 )
 
 
-def apply_patch(document: Any, operations: Any, place: str) -> Any:
+def apply_patch(document: Any, operations: Any, place: str, measurement: str | None = None) -> Any:
     """The patched document. It shares with the original whatever the patch does not change."""
     owned: dict[int, Any] = {}
     copied = 0
@@ -38,6 +38,7 @@ def apply_patch(document: Any, operations: Any, place: str) -> Any:
                 f"{where}: expected an object with 'op' and 'path', not {reprlib.repr(operation)}."
             )
         try:
+            operation = _in_measurement(operation, document, measurement)
             if operation["op"] == "copy":
                 source = jsonpointer.resolve_pointer(document, operation["from"])
                 copied = _count_values(source, copied, where)
@@ -58,6 +59,18 @@ def apply_patch(document: Any, operations: Any, place: str) -> Any:
                 f"({reason[:100]}). Check that the patch was made for this workspace."
             ) from None
     return document
+
+
+def _in_measurement(
+    operation: dict[str, Any], document: Any, measurement: str | None
+) -> dict[str, Any]:
+    """pyhf also patches a model, whose /parameters are those of the chosen measurement."""
+    for key in ("path", "from"):
+        if operation.get(key, "").split("/")[1:2] == ["parameters"]:
+            names = [each["name"] for each in document["measurements"]]
+            index = 0 if measurement is None else names.index(measurement)
+            operation = {**operation, key: f"/measurements/{index}/config{operation[key]}"}
+    return operation
 
 
 def _apply(document: Any, operation: dict[str, Any]) -> Any:

@@ -135,7 +135,7 @@ def choose(points: Sequence[PatchPoint], point: Any, source: str) -> PatchPoint:
 
 def _same(value: float | str, wanted: Any) -> bool:
     try:
-        return bool(value == (wanted if isinstance(value, str) else float(wanted)))
+        return bool(value == wanted or float(value) == float(wanted))
     except (TypeError, ValueError):
         return False
 
