@@ -14,7 +14,7 @@ from fftcls.results import LimitResult, Result
 from fftcls.scan_result import ScanResult
 from fftcls.writers.atomic import check_destination, kind_by_name, write_atomically
 
-_FORMATS = (".pdf", ".png", ".svg", ".eps", ".jpg")
+_FORMATS = (".pdf", ".png", ".svg", ".jpg")
 
 
 def check_figure_path(path: str | os.PathLike[str], inputs: Iterable[str] = ()) -> None:
