@@ -129,6 +129,7 @@ BKG = "/channels/0/samples/1"
         (workspace(NORMSYS, settings=[{"name": "x", "sigmas": [2]}]), "normsys has no 'sigmas'"),
         (workspace(NORMSYS, settings=[{"name": "x", "inits": [1, 2]}]), "2 values, but 1"),
         (workspace(NORMSYS, settings=[{"name": "x", "inits": [7]}]), "outside its bounds"),
+        (workspace(NORMSYS, settings=[{"name": "x", "inits": [1e9]}]), "the limit is 100"),
         (workspace(NORMSYS, settings=[{"name": "x", "fixed": "no"}]), "true or false"),
         (workspace(NORMSYS, settings=[{"name": "x"}] * 2), "'x' occurs twice"),
         (workspace(NORMSYS, settings=[{"name": "x", "bound": []}]), "unknown key 'bound'"),

@@ -27,6 +27,7 @@ _DEFAULTS: dict[str, tuple[float, float, float, tuple[str, ...]]] = {
 }
 MODIFIER_TYPES = tuple(_DEFAULTS)
 _UNIT_NORMAL = Normal()
+_MAX_SIGMAS = 100  # a normsys raises its factor to this power
 
 
 @dataclass
@@ -82,6 +83,11 @@ def parameters_for(
         raise InputError(f"{place}: 'fixed' must be true or false, for all components at once.")
     fixed = [settings.get("fixed", error == 0) for error in errors.tolist()]
     starts, bounds = setting("inits", start), [[low, high]] * size
+    if kind in ("normsys", "histosys") and abs(starts[0]) > _MAX_SIGMAS:
+        raise InputError(
+            f"{place}: it starts at {starts[0]:g} sigma, but the limit is {_MAX_SIGMAS}. "
+            "Correct 'inits'."
+        )
     if "bounds" in settings:
         pairs = items(settings["bounds"], f"{place}, 'bounds'")
         if len(pairs) != size:
