@@ -7,7 +7,9 @@ import pytest
 from likelihood import LOG_NORMAL, counting, floats, pyhf_pair
 from scipy import optimize, stats
 
+from fftcls.errors import InputError
 from fftcls.inference.asymptotic import AsymptoticCalculator
+from fftcls.inference.toys import ToyCalculator
 from fftcls.likelihood.compiled import Likelihood
 
 
@@ -94,3 +96,14 @@ def test_distributions_hold_the_tails():
     beyond = np.interp(excess.q, shown.edges[1:], 1 - np.cumsum(shown.b))
     assert beyond == pytest.approx(math.exp(excess.log_p0), rel=0.03)
     assert set(excess.evidence.fits()) == {"b", "sb", "best"}
+
+
+@pytest.mark.parametrize("toys", [False, True])
+def test_events_without_background_give_a_doubt_and_no_significance(toys):
+    likelihood = Likelihood(counting([2, 1], [0, 4], [1, 4], **LOG_NORMAL))
+    method = (
+        ToyCalculator(likelihood, "profile", 50, 0) if toys else AsymptoticCalculator(likelihood)
+    )
+    assert "bin 0 has data and signal but no background" in method.compare(1.0).doubts()[0]
+    with pytest.raises(InputError, match="significance would be infinite"):
+        method.excess()

@@ -123,7 +123,7 @@ def test_an_empty_tail_and_lost_toys_are_doubts():
     comparison = toys.compare(1.0)
     comparison.observed()
     assert "negative or undefined yield" in comparison.doubts()[0]
-    with pytest.raises(InputError, match="channel 'sr', bin 0: the yield is negative at mu = 4"):
+    with pytest.raises(InputError, match=r"channel 'sr', bin 0: .* at mu = 4"):
         toys_of([-1], [3], [2]).compare(4.0)
 
 

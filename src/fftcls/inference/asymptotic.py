@@ -10,14 +10,13 @@ import numpy as np
 from scipy.special import log_ndtr, ndtr
 
 from fftcls.arrays import Floats
+from fftcls.inference import simple
 from fftcls.inference.calculator import BAND_SIGMAS, Excess, Tails
 from fftcls.inference.fitting import Fits
 from fftcls.likelihood.compiled import Likelihood
 from fftcls.results import Distributions, Fit, Reach
 
 _FIT_ERROR = 1e-6  # what the fits leave in a tail probability; the formulae's own error is apart
-_BINS = 200
-_SIGMAS_SHOWN = 5.0
 
 
 class AsymptoticCalculator:
@@ -41,6 +40,7 @@ class AsymptoticCalculator:
         return _Exclusion(self, mu)
 
     def excess(self) -> Excess:
+        simple.require_background(self.fits.likelihood, self.fits.unexplained)
         mu_hat = self.fits.best().mu
         return Excess(self.log_p0, _FIT_ERROR, self.fits.q0(), mu_hat, _Discovery(self, mu_hat))
 
@@ -85,7 +85,7 @@ class _Exclusion:
         return self._tails(sigmas, float(log_ndtr(-max(sigmas, 0.0))), self._q(sigmas))
 
     def distributions(self) -> Distributions:
-        edges = _edges(max(self._q(-_SIGMAS_SHOWN), self._fits.q_tilde(self._mu)))
+        edges = _edges(max(self._q(-simple.DISTRIBUTION_SIGMAS), self._fits.q_tilde(self._mu)))
         sigmas = np.array([self._sigmas(q) for q in edges])
         return Distributions(edges=edges, b=_masses(sigmas), sb=_masses(sigmas - self._separation))
 
@@ -96,7 +96,7 @@ class _Exclusion:
         return self._fits.difference(self._mu)
 
     def doubts(self) -> Sequence[str]:
-        return ()
+        return simple.no_background_doubts(self._fits.likelihood, self._fits.unexplained)
 
 
 class _Discovery(_Exclusion):
@@ -105,13 +105,13 @@ class _Discovery(_Exclusion):
     def distributions(self) -> Distributions:
         median = self._calculator.median_significance(self._mu)
         reached = [z for z in (0.0, median, math.sqrt(self._fits.q0())) if math.isfinite(z)]
-        edges = _edges((max(reached) + _SIGMAS_SHOWN) ** 2)
+        edges = _edges((max(reached) + simple.DISTRIBUTION_SIGMAS) ** 2)
         below = -np.sqrt(edges)
         return Distributions(edges=edges, b=_masses(below), sb=_masses(below + median))
 
 
 def _edges(largest: float) -> Floats:
-    return np.linspace(0.0, max(1.05 * largest, 1.0), _BINS + 1)
+    return np.linspace(0.0, max(1.05 * largest, 1.0), simple.DISTRIBUTION_BINS + 1)
 
 
 def _masses(sigmas: Floats) -> Floats:

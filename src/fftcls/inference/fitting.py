@@ -7,10 +7,12 @@ from functools import cached_property
 
 import numpy as np
 
-from fftcls.arrays import Floats
+from fftcls.arrays import Floats, Mask
 from fftcls.errors import FitError
+from fftcls.inference.simple import events_without_background
 from fftcls.likelihood.compiled import Dataset, Likelihood
 from fftcls.likelihood.fit import Fitted, Fitter
+from fftcls.likelihood.terms import NO_YIELD
 from fftcls.results import Fit, Lazy
 
 _APPROACH_STEPS = 12  # halvings of the way from a fitted mu to one that does not converge
@@ -66,6 +68,15 @@ class Fits:
         background = self.likelihood.yields(0.0, self.at(0.0).theta)
         moved, added = self.likelihood.split(mu, self.at(mu).theta)
         return background, added + (moved - background)
+
+    @cached_property
+    def unexplained(self) -> Mask:
+        """The bins with observed events in which even the fit finds no background."""
+        likelihood = self.likelihood
+        bins = events_without_background(likelihood, *likelihood.split(1.0, likelihood.start))
+        if bins.any():
+            bins &= likelihood.yields(0.0, self.at(0.0).theta) <= NO_YIELD
+        return bins
 
     @cached_property
     def _fitter(self) -> Fitter:

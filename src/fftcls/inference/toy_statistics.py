@@ -7,9 +7,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from fftcls.adapter import log_ratios, require_positive
 from fftcls.arrays import Floats
-from fftcls.engine.sums import EQUAL_WEIGHTS
-from fftcls.errors import InputError
+from fftcls.engine.sums import EQUAL_WEIGHTS, equal_groups
 from fftcls.inference.fitting import Fits
 from fftcls.likelihood.compiled import Dataset, Likelihood
 from fftcls.likelihood.fit import FittedMany, Fitter
@@ -18,14 +18,14 @@ from fftcls.likelihood.sampling import draw_aux, poisson_quantiles
 from fftcls.results import Fit
 
 _CHUNK_VALUES = 200_000  # counts and parameters thrown at a time
-_LEAST_YIELD = 1e-280  # takes the place of zero in a logarithm: the limit b -> 0
+_LARGEST_WEIGHT = 700.0  # stands for the infinite one where a yield is 0: the limit b -> 0
 _FIT_TOLERANCE = 1e-6  # profiled ratios closer than this tie
 
 
 class Toys(NamedTuple):
     values: Floats  # NaN for a toy that was lost
     # ln of how much likelier each toy is with the signal than without, if that was asked for.
-    log_ratios: Floats | None = None
+    ln_q: Floats | None = None
 
 
 class Source(NamedTuple):
@@ -76,13 +76,9 @@ class Nominal:
         likelihood = source.likelihood
         self._priors = Priors(likelihood)
         self._yields = background, added = likelihood.split(mu, likelihood.start)
+        require_positive(likelihood, mu, background, added)
         live = (likelihood.exposure > 0) | (data.counts > 0)
-        if len(bad := np.flatnonzero(live & ~(np.minimum(background, background + added) >= 0))):
-            raise InputError(
-                f"{likelihood.bin_name(int(bad[0]))}: the yield is negative at mu = {mu:g}. "
-                "Test a smaller mu, or merge the bin with a neighbour."
-            )
-        self._weights = _snapped(_log_ratio(background * live, added * live))
+        self._weights = _snapped(_log_ratios(background * live, added * live))
         self._offset = 2 * float(source.means(added).sum())
         sizes = np.abs(self._weights)
         typical = float(sizes @ (source.means(background + np.abs(added)) + data.counts))
@@ -95,7 +91,7 @@ class Nominal:
 
     def throw(self, signal: bool, discovery: bool, ratios: bool) -> Toys:
         source, priors = self._source, self._priors
-        values, log_ratios = np.empty((2, source.toys))
+        values, ln_q = np.empty((2, source.toys))
         background, added = map(source.means, self._yields)
         for rows, rng, uniform in source.chunks(signal):
             if priors.size:
@@ -106,9 +102,11 @@ class Nominal:
             possible = (means >= 0).all(axis=-1)
             values[rows] = np.where(possible, self._offset - 2 * (counts @ self._weights), np.nan)
             if ratios:
-                weights = _log_ratio(background, added)
-                log_ratios[rows] = np.vecdot(counts, weights) - added.sum(axis=-1)
-        return Toys(values, log_ratios if ratios else None)
+                weights = _log_ratios(
+                    np.maximum(background, 0.0), np.maximum(added, -np.abs(background))
+                )
+                ln_q[rows] = np.vecdot(counts, weights) - added.sum(axis=-1)
+        return Toys(values, ln_q if ratios else None)
 
     def yields(self) -> tuple[Floats, Floats]:
         return self._yields
@@ -117,21 +115,15 @@ class Nominal:
         return {}
 
 
-def _log_ratio(background: Floats, added: Floats) -> Floats:
-    ratio = added / np.maximum(background, _LEAST_YIELD)
-    return np.where(ratio > -1, np.log1p(np.where(ratio > -1, ratio, 0.0)), np.log(_LEAST_YIELD))
+def _log_ratios(background: Floats, added: Floats) -> Floats:
+    return np.clip(log_ratios(background, added), -_LARGEST_WEIGHT, _LARGEST_WEIGHT)
 
 
 def _snapped(weights: Floats) -> Floats:
     """Make weights equal that differ by no more than the rounding of a float32 histogram."""
-    order = np.argsort(weights)
-    ordered = weights[order]
-    first = np.diff(ordered, prepend=-np.inf) > EQUAL_WEIGHTS * np.abs(ordered)
-    leaders = ordered[first][np.cumsum(first) - 1]
-    # Very many weights can form a chain of small steps; its far end keeps its own values.
-    close = ordered - leaders <= 2 * EQUAL_WEIGHTS * np.abs(ordered)
+    order, first = equal_groups(weights)
     snapped = np.empty(len(weights))
-    snapped[order] = np.where(close, leaders, ordered)
+    snapped[order] = weights[order][first].repeat(np.diff(first, append=len(order)))
     return snapped
 
 
@@ -184,7 +176,7 @@ class Profiled:
             return Toys(shared.background()[2])
         null = self._fits.at(0.0).theta
         theta = self._fits.under_signal(mu) if discovery else self._fits.at(mu).theta
-        values, log_ratios = np.empty((2, shared.source.toys))
+        values, ln_q = np.empty((2, shared.source.toys))
         truth = (mu, theta) if signal else (0.0, null)
         for rows, data, fitter in shared.datasets(*truth, signal):
             if not signal and discovery:
@@ -200,8 +192,8 @@ class Profiled:
                     _nll(fixed), _nll(fitter.fit_many(mu, fixed.theta, (0.0, mu)))
                 )
             if ratios:
-                log_ratios[rows] = likelihood.nll(0.0, null, data) - likelihood.nll(mu, theta, data)
-        return Toys(values, log_ratios if ratios else None)
+                ln_q[rows] = likelihood.nll(0.0, null, data) - likelihood.nll(mu, theta, data)
+        return Toys(values, ln_q if ratios else None)
 
     def _q_tilde_of_background(self, data: Dataset, mu_hat: Floats, best: Floats) -> Floats:
         values = np.where(np.isnan(best), np.nan, 0.0)

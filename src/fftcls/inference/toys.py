@@ -10,14 +10,14 @@ from scipy.special import log_ndtr, ndtr, ndtri_exp
 
 from fftcls.arrays import Floats
 from fftcls.errors import FitError
+from fftcls.inference import simple
 from fftcls.inference.calculator import BAND_SIGMAS, Excess, Tails
 from fftcls.inference.fitting import Fits
 from fftcls.inference.toy_statistics import Nominal, Profiled, ProfiledToys, Source, Statistic
 from fftcls.likelihood.compiled import Likelihood
 from fftcls.results import Distributions, Fit, Reach
 
-_BINS = 100
-_FAINT = 1e-8  # the largest s/b of the statistic that stands for mu -> 0
+_FAINT = 1e-9  # of a detectable signal: for a deficit, its ratio still ranks the outcomes
 
 
 class ToyCalculator:
@@ -41,15 +41,14 @@ class ToyCalculator:
         return _Comparison(self._statistic(mu), self._fits, discovery=False)
 
     def excess(self) -> Excess:
+        simple.require_background(self._source.likelihood, self._fits.unexplained)
         likelihood, mu_hat = self._source.likelihood, self._fits.best().mu
         if self._profiled is not None:
             mu = mu_hat
         elif likelihood.names:
             mu = 1.0
         else:
-            background, added = likelihood.split(1.0, likelihood.start)
-            largest = np.abs(added[background > 0] / background[background > 0]).max(initial=0.0)
-            mu = mu_hat or _FAINT / (largest or 1.0)
+            mu = mu_hat or _FAINT * simple.signal_scale(likelihood)
         statistic = self._statistic(mu)
         evidence = _Comparison(statistic, self._fits, discovery=True)
         value = statistic.observed(True)
@@ -61,12 +60,12 @@ class ToyCalculator:
         """Toys of both kinds, weighted by their likelihood ratio, give p0 far beyond 1 / n."""
         statistic = self._statistic(mu)
         b, sb = (statistic.throw(signal, True, True) for signal in (False, True))
-        assert b.log_ratios is not None
-        assert sb.log_ratios is not None
-        values, log_ratios = np.append(b.values, sb.values), np.append(b.log_ratios, sb.log_ratios)
+        assert b.ln_q is not None
+        assert sb.ln_q is not None
+        values, ln_q = np.append(b.values, sb.values), np.append(b.ln_q, sb.ln_q)
         order = np.argsort(values)[: np.count_nonzero(~np.isnan(values))]
         outcomes = _sorted(sb.values, statistic)
-        log_tails = np.logaddexp.accumulate(-np.logaddexp(0.0, log_ratios[order]))
+        log_tails = np.logaddexp.accumulate(-np.logaddexp(0.0, ln_q[order]))
         ranks = np.searchsorted(values[order], outcomes + statistic.tolerance, side="right")
         log_p0 = log_tails[ranks - 1] - log_tails[-1]
         three, five = (float(np.mean(log_p0 <= log_ndtr(-z))) for z in (3.0, 5.0))
@@ -87,7 +86,7 @@ class _Comparison:
         self._statistic, self._discovery = statistic, discovery
         self._blind = fits.likelihood.observed is None
         self._thrown: dict[tuple[bool, bool], Floats] = {}
-        self._doubts: dict[str, None] = {}
+        self._doubts = dict.fromkeys(simple.no_background_doubts(fits.likelihood, fits.unexplained))
 
     def _toys(self, signal: bool, discovery: bool) -> Floats:
         statistic = self._statistic
@@ -137,9 +136,7 @@ class _Comparison:
         ends = [b[0], b[-1], sb[0], sb[-1]]
         if not self._blind:
             ends.append(sign * self._statistic.observed(self._discovery))
-        low, high = min(ends), max(end for end in ends if math.isfinite(end))
-        margin = 1e-3 * (high - low) or 0.5
-        edges = np.linspace(low - margin, high + margin, _BINS + 1)
+        edges = simple.distribution_edges(min(ends), max(filter(math.isfinite, ends)))
         of_b, of_sb = (np.histogram(toys, edges)[0] / len(toys) for toys in (b, sb))
         return Distributions(edges=edges, b=of_b, sb=of_sb)
 

@@ -9,9 +9,10 @@ import numpy as np
 
 from fftcls.arrays import Floats, Mask
 from fftcls.capacity import MAX_SHARED_PARAMETERS, require_at_most
+from fftcls.likelihood.bounds import Box
 from fftcls.likelihood.compiled import Dataset, Likelihood, as_points
 from fftcls.likelihood.determined import require_determined
-from fftcls.likelihood.newton import Box, Minimum, minimise
+from fftcls.likelihood.newton import Minimum, minimise
 from fftcls.likelihood.objective import Objective
 
 Range = tuple[float, float]
@@ -93,8 +94,7 @@ class Fitter:
         self, objective: Objective, mu: float | Floats, start: Floats | None, within: Range | None
     ) -> Minimum:
         box = self._fixed_mu if within is None else self._box(within)
-        points = as_points(mu, self._likelihood.start if start is None else start)
-        points = np.minimum(np.maximum(points, box.low), box.high)
+        points = box.clip(as_points(mu, self._likelihood.start if start is None else start))
         with np.errstate(all="ignore"):
             if objective.stiff:
                 points = _into_the_valley(objective, points, box)
@@ -161,7 +161,7 @@ def _through_corners(objective: Objective, points: Floats, box: Box) -> Minimum:
         if stage > 1:
             before, previous = _ROUNDINGS[stage - 2 : stage]
             onward = (path[-1] - path[-2]) * (previous - rounding) / (before - previous)
-            guess = np.minimum(np.maximum(points + onward, box.low), box.high)
+            guess = box.clip(points + onward)
             gains = rounded.at(guess, box.free_mu).value < rounded.at(points, box.free_mu).value
             points = np.where(gains[:, None], guess, points)
         found = minimise(rounded, points, box, 20, 1e-3 * rounding, residuals=residuals)

@@ -114,10 +114,11 @@ class Morphs:
     @cached_property
     def _reach(self) -> Floats:
         """About how far its variations move each cell."""
-        reach = (np.abs(self._odd) + np.abs(self._even)).sum(axis=-1)
+        reach: Floats = (np.abs(self._odd) + np.abs(self._even)).sum(axis=-1)
         # An exponential crosses its floor with a slope in proportion to that floor.
         near = 0.0 if self._floor_after is None else np.abs(self._floor_after)
-        return np.where(self._logarithmic, np.where(np.isinf(near), 0.0, near) * reach, reach)
+        reach *= np.where(self._logarithmic, np.where(np.isinf(near), 0.0, near), 1.0)
+        return reach
 
     def derivatives(self, values: Floats, at: Morphed, pull: Floats) -> tuple[Floats, Floats]:
         """The Jacobian of the templates, and the Hessian of `sum(pull * templates)`."""

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fftcls.arrays import Floats, Mask
+from fftcls.likelihood.bounds import Box, bounded_step
 from fftcls.likelihood.objective import Evaluated, Objective
 
 # A step this small is the last. It is taken unchecked, and leaves an error of about its square.
@@ -22,17 +23,8 @@ _SUFFICIENT = 1e-2  # the share of the promised gain that a step must deliver
 _ROUNDING = 1e-12  # of -ln L, relative to 1 + its value
 _MAX_CUTS = 30
 _MAX_LEAPS = 4
-_NEAR = 0.1  # the squared distance to a bound, in standard deviations, within which it attracts
 _SHORT = 0.02  # a step cut to less than this share suggests a corner
 _CRAWL = 0.6  # on a logarithm or an exponential, a full step gains more than this share
-
-
-class Box(NamedTuple):
-    """The bounds of a point. Those of mu are infinite if it is not free."""
-
-    low: Floats
-    high: Floats
-    free_mu: bool
 
 
 class Minimum(NamedTuple):
@@ -62,7 +54,7 @@ def minimise(
     elif residuals is None:
         residuals = np.zeros(here.yields.shape)
     for iteration in range(iterations + 1):
-        step, gain = _bounded_step(objective, here, residuals, box)
+        step, gain, slope = bounded_step(objective, here, residuals, box)
         points, value = here.points, here.value
         # Without predicted residuals yet, a step leaves an error of its own order.
         enough = last_gain if iteration or residuals is None else last_gain**2
@@ -77,7 +69,7 @@ def minimise(
                 again = done & moving & (strikes < patience) & ((gain > _NO_GAIN) | (iteration < 2))
                 ending &= ~again
             last = np.where((done & ~moving)[:, None], step, 0.0)
-            ended = Minimum(_inside(points + last, box), value - 0.5 * gain * done, done)
+            ended = Minimum(box.clip(points + last), value - 0.5 * slope * done, done)
             if len(rows) == count and np.count_nonzero(ending) == count:
                 return ended
             for total, part in zip(found, ended, strict=True):
@@ -88,60 +80,17 @@ def minimise(
                 going = ~ending
                 objective = objective.take(going)
                 rows, strikes, points = rows[going], strikes[going], points[going]
-                value, step, gain = value[going], step[going], gain[going]
+                value, step, slope = value[going], step[going], slope[going]
                 stretch = None if stretch is None else stretch[going]
                 residuals = None if residuals is None else residuals[going]
-        here, lengths = _search(objective, points, value, step, gain, stretch, box, residuals)
+        here, lengths = _search(objective, points, value, step, slope, stretch, box, residuals)
         if lengths is not None:
             strikes = strikes + np.where(lengths == 0, patience, lengths < _SHORT)
         if iteration >= 3:
             lengths = np.ones(len(rows)) if lengths is None else lengths
-            crawling = (lengths >= 1) & (value - here.value > _CRAWL * gain) & (gain > 1e-6)
+            crawling = (lengths >= 1) & (value - here.value > _CRAWL * slope) & (slope > 1e-6)
             stretch = np.where(crawling, 4 * lengths, 1.0) if crawling.any() else None
     return found
-
-
-def _inside(points: Floats, box: Box) -> Floats:
-    return np.minimum(np.maximum(points, box.low), box.high)
-
-
-def _bounded_step(
-    objective: Objective, at: Evaluated, residuals: Floats | None, box: Box
-) -> tuple[Floats, Floats]:
-    """The step, and the gain that its slope promises. A small gain means a minimum."""
-    quadratic, points = objective.expand(at, box.free_mu, residuals), at.points
-    down, up = box.low - points, box.high - points
-    if (poisson := objective.measurements.poisson) is not None:
-        # Newton overshoots on a logarithm, and one such parameter would hold up all the others.
-        index = objective.likelihood.poisson
-        least = np.maximum(down[:, index], -0.9 * points[:, index])
-        down[:, index] = np.where(poisson.counts > 0, least, down[:, index])
-    descent = -quadratic.gradient
-    room = np.where(descent < 0, down, up)
-    # Those near a bound that they would reach on their own go there, whatever the others do.
-    resistance = np.abs(quadratic.curvature * room)
-    held = np.abs(descent) >= resistance
-    if np.count_nonzero(held):
-        held &= resistance * np.abs(room) < _NEAR
-        step = np.where(held, room * (descent != 0), quadratic.solve(descent, held))
-    else:
-        step = quadratic.solve(descent, None)
-    gain = np.vecdot(descent, step)
-    allowed = np.minimum(np.maximum(step, down), up)
-    beyond = allowed != step
-    if not np.count_nonzero(beyond):
-        return step, gain
-    # Hold those that the joint step takes outside, and let the others make up for it.
-    better = allowed
-    for _ in range(3):
-        held |= beyond
-        forced = np.where(held, better, 0.0)
-        trial = forced + quadratic.solve(descent - quadratic.times(forced), held)
-        better = np.minimum(np.maximum(trial, down), up)
-        if not (beyond := better != trial).any():
-            break
-    useful = np.vecdot(descent, better) > 1e-3 * np.minimum(gain, 1.0)
-    return np.where(useful[:, None], better, step), gain
 
 
 def _search(
@@ -149,16 +98,16 @@ def _search(
     points: Floats,
     value: Floats,
     step: Floats,
-    gain: Floats,
+    slope: Floats,
     stretch: Floats | None,
     box: Box,
     residuals: Floats | None,
 ) -> tuple[Evaluated, Floats | None]:
     """Take as much of each step as pays. Its length is returned unless all are 1."""
-    trial = _inside(points + (step if stretch is None else step * stretch[:, None]), box)
+    trial = box.clip(points + (step if stretch is None else step * stretch[:, None]))
     there = objective.at(trial, box.free_mu)
     ceiling = value + _ROUNDING * (1.0 + np.abs(value))
-    wanted = _SUFFICIENT * np.minimum(gain, 1.0)
+    wanted = _SUFFICIENT * np.minimum(np.abs(slope), 1.0)
     accepted = there.value <= ceiling - wanted
     if np.count_nonzero(accepted) == len(points):
         return there, stretch
@@ -173,7 +122,7 @@ def _search(
     for cut in range(_MAX_CUTS):
         shorter = lengths[rows] * (0.5 if cut < 2 else 0.2)
         lengths[rows] = np.where(lengths[rows] > 1, 1.0, shorter)
-        trial[rows] = _inside(points[rows] + step[rows] * lengths[rows, None], box)
+        trial[rows] = box.clip(points[rows] + step[rows] * lengths[rows, None])
         there = part.at(trial[rows], box.free_mu)
         accepted = there.value <= ceiling[rows] - wanted[rows] * lengths[rows]
         if accepted.all():
@@ -192,7 +141,7 @@ def _leap(
         hopeful = np.isfinite(there.value) & (there.value > goal)
         if not hopeful.any():
             break
-        step = np.where(hopeful[:, None], _bounded_step(objective, there, residuals, box)[0], 0.0)
+        step = np.where(hopeful[:, None], bounded_step(objective, there, residuals, box)[0], 0.0)
         residuals = objective.residuals_after(there, step, box.free_mu)
-        there = objective.at(_inside(there.points + step, box), box.free_mu)
+        there = objective.at(box.clip(there.points + step), box.free_mu)
     return there, there.value <= goal

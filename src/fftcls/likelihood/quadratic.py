@@ -87,6 +87,8 @@ class Quadratic:
             inside = solution[..., -1] - (solution[..., :-1] @ outside)[..., 0]
             real = local.slots >= 0
             step[:, local.slots[real]] = inside[:, real]
+        if held is not None:
+            step[held] = 0.0  # exactly: an eigendecomposition leaves rounding there
         return step
 
     def variances(self) -> Floats:
