@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -23,6 +24,8 @@ from fftcls.model.parts import MU, ChannelParts
 
 if TYPE_CHECKING:
     from fftcls.model.formula import Formula
+
+_MOST_CHANNELS_IN_MATRIX = 24
 
 
 def morph_names(channel: ChannelParts) -> Iterator[str]:
@@ -125,6 +128,24 @@ class Block:
                 state.slope = (yields > self.floor).astype(float)
                 state.yields = np.maximum(yields, self.floor)
         return state
+
+    def yields(self, everything: Floats) -> Floats:
+        if (matrix := self._matrix) is None:
+            return self.at(everything).yields
+        norms = self.factors.values(self._values(everything))
+        yields: Floats = norms.reshape(len(norms), -1) @ matrix
+        return yields if self.floor is None else np.maximum(yields, self.floor)
+
+    @cached_property
+    def _matrix(self) -> Floats | None:
+        """From columns to bins, if the templates never change and the zeros cost little."""
+        grid = self.grid
+        if self.morphs or self.per_bin or len(grid.channels) > _MOST_CHANNELS_IN_MATRIX:
+            return None
+        matrix = np.zeros((*grid.columns, grid.bins))
+        for channel, span in enumerate(grid.spans):
+            matrix[:, channel, span] = self._templates[0, :, span]
+        return matrix.reshape(-1, grid.bins)
 
     def split(self, everything: Floats, mu_position: int) -> tuple[Floats, Floats]:
         """The yields at mu = 0, and what mu adds to them, each sample's share on its own."""

@@ -14,7 +14,7 @@ from fftcls.likelihood.terms import Constraints, Counts, Measurements
 from fftcls.model.model import Model
 from fftcls.model.parts import ChannelParts
 
-_CHUNK_CELLS = 40_000  # evaluated at a time, so that the work stays in the processor's cache
+_CHUNK_CELLS = 100_000  # evaluated at a time, so that the work stays in the processor's cache
 _UNCONSTRAINED = Constraints(())
 _NOTHING = np.empty(0)
 
@@ -100,7 +100,7 @@ class Likelihood:
         layout, points = self.layout, as_points(mu, theta)
         yields = np.empty((len(points), len(self.exposure)))
         for block, span, rows, everything in self._pieces(points):
-            yields[rows, span] = layout.blocks[block].at(everything).yields
+            yields[rows, span] = layout.blocks[block].yields(everything)
         return yields if np.ndim(theta) > 1 or np.ndim(mu) else yields[0]
 
     def split(self, mu: float | Floats, theta: Floats) -> tuple[Floats, Floats]:

@@ -48,32 +48,28 @@ def derivatives(
         exact, first = exact * at.slope, first * at.slope
     pull = first[:, None]
     slopes, bends = block.factors.slopes(at.values, free_mu)
-    cell_slopes = grid.spread(slopes)
-    of_cells = at.cells[..., None] * cell_slopes
-    weights = grid.collect(pull * (at.cells if at.shifts is None else at.cells + at.shifts))
-    hessian = _curvature_of_norms(weights, slopes, bends)
+    whole = at.cells if at.shifts is None else at.cells + at.shifts
+    jacobian = grid.over_rows(whole, slopes)
+    hessian = _curvature_of_norms(grid.collect(pull * whole), slopes, bends)
+    of_templates = None
     if block.morphs is not None and at.morphed is not None:
         size = block.morphs.size
         scale = at.norms if at.factor is None else at.norms * at.factor
         of_templates, own = block.morphs.derivatives(at.values, at.morphed, pull * scale)
         of_templates *= scale[..., None]
-        of_cells[..., :size] += of_templates
-        of_templates *= pull[..., None]
-        both = outer_sum(grid.collect(of_templates), slopes)
+        jacobian[..., :size] += np.add.reduce(of_templates, axis=1)
+        both = outer_sum(grid.collect_vectors(pull, of_templates), slopes)
         hessian[:, :size, :size] += own
         hessian[:, :size] += both
         hessian[:, :, :size] += both.mT
-    jacobian = np.add.reduce(of_cells, axis=1)
 
     slots = None
     if (per_bin := block.per_bin) is not None:
         of_error = None
-        if at.shifts is not None:
-            jacobian += np.add.reduce(at.shifts[..., None] * cell_slopes, axis=1)
         if at.error is not None:
             error = np.sqrt(at.error * at.error + _LEAST_VARIANCE)
             shares = at.norms * at.norms * per_bin.variances / error[:, None]
-            of_error = np.add.reduce(shares[..., None] * cell_slopes, axis=1)
+            of_error = grid.over_rows(shares, slopes)
             z = at.everything.take(per_bin.pooled, axis=1)
             jacobian += z[..., None] * of_error
             weights = grid.collect(shares * (first * z)[:, None])
@@ -81,7 +77,7 @@ def derivatives(
             hessian += _curvature_of_norms(weights, slopes, None)
             hessian -= outer_sum(of_error * (first * z / error)[..., None], of_error)
         if block.slots.shape[1]:
-            slots = _yields_by_slots(per_bin, at, of_cells, cell_slopes, of_error)
+            slots = _yields_by_slots(per_bin, at, of_templates, grid.spread(slopes), of_error)
             slots.mixed[...] *= first[..., None, None]
             slots.second[...] *= first[..., None, None]
             if (shared := block.shared_slots) is not None:
@@ -116,17 +112,23 @@ def _curvature_of_norms(weights: Floats, slopes: Floats, bends: Floats | None) -
 
 
 def _yields_by_slots(
-    per_bin: PerBin, at: State, of_cells: Floats, cell_slopes: Floats, of_error: Floats | None
+    per_bin: PerBin,
+    at: State,
+    of_templates: Floats | None,
+    cell_slopes: Floats,
+    of_error: Floats | None,
 ) -> BySlots:
     shape = (len(at.values), *per_bin.slots.shape)
     first, second = np.zeros(shape), np.zeros((*shape, shape[-1]))
-    mixed = np.zeros((*shape, of_cells.shape[-1]))
+    mixed = np.zeros((*shape, cell_slopes.shape[-1]))
     if at.factor is not None:
         inverse = 1.0 / nonzero(at.everything.take(per_bin.slots, axis=1))[..., None]
         scaled = per_bin.powers * inverse
         shares = scaled * at.cells.mT[:, :, None]
         first += shares.sum(axis=-1)
-        mixed += scaled @ of_cells.swapaxes(1, 2)
+        mixed += shares @ cell_slopes.swapaxes(1, 2)
+        if of_templates is not None:
+            mixed[..., : of_templates.shape[-1]] += scaled @ of_templates.swapaxes(1, 2)
         if len(per_bin.factors) > 1:
             second += shares @ scaled.mT
             diagonal(second)[...] = (shares * (scaled - inverse)).sum(axis=-1)

@@ -7,7 +7,7 @@ import numpy as np
 from fftcls.arrays import Floats, Indices
 from fftcls.errors import InputError
 from fftcls.likelihood.compiled import Dataset, Likelihood, as_points
-from fftcls.likelihood.linear import scaled_eigensystem
+from fftcls.likelihood.linear import unit_scale
 from fftcls.likelihood.objective import Objective
 
 _DEGENERATE = 1e-12  # eigenvalue at unit diagonal
@@ -48,15 +48,18 @@ def require_determined(likelihood: Likelihood) -> None:
         own = local.without(held)[0][0]
         _require_regular(likelihood, own, own, local.slots)
     reduced = quadratic.reduce(quadratic.gradient, held)[0]
-    whole = np.where(held[:, quadratic.shared, None], reduced, quadratic.dense)
-    _require_regular(likelihood, reduced, whole, quadratic.shared[None])
+    kept = np.flatnonzero(~held[0, quadratic.shared])
+    if len(kept):
+        pairs = (slice(None), kept[:, None], kept)
+        positions = quadratic.shared[None, kept]
+        _require_regular(likelihood, reduced[pairs], quadratic.dense[pairs], positions)
 
 
 def _require_regular(
     likelihood: Likelihood, matrices: Floats, whole: Floats, positions: Indices
 ) -> None:
     """`whole` are the matrices before other parameters took their share of the information."""
-    scale = scaled_eigensystem(whole)[2]
+    scale = unit_scale(whole)
     values, vectors = np.linalg.eigh(matrices * scale * scale.mT)
     for index in np.flatnonzero(values[:, 0] < _DEGENERATE)[:1]:
         involved = np.sort(positions[index, np.abs(vectors[index, :, 0]) > 1e-3])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ Range = tuple[float, float]
 _CHUNK_VALUES = 300_000  # in one array of derivatives, over all datasets fitted in step
 _FAR = 100.0  # -ln L, beyond one per bin
 _FEW_EVENTS, _MORE_EVENTS = 200.0, 20.0
+_SAME_MINIMUM = 1e-4  # in -ln L
 _NO_EVENTS = 1e-3  # an Asimov count below it is too small to keep a yield off its floor
 _ROUNDINGS = (1e-1, 1e-2, 1e-3, 1e-4, 3e-6, 1e-7, 3e-9)
 
@@ -103,13 +105,7 @@ class Fitter:
             if self._floored:
                 doubtful |= _events_on_floor(objective, found.points)
             if np.count_nonzero(doubtful):
-                rows = np.flatnonzero(doubtful)
-                second = _through_corners(objective.take(rows), found.points[rows], box)
-                better = ~found.converged[rows] | second.converged & (
-                    second.value < found.value[rows]
-                )
-                for total, part in zip(found, second, strict=True):
-                    total[rows[better]] = part[better]
+                _improve(objective, found, doubtful, box)
         return found
 
 
@@ -136,7 +132,21 @@ def _events_on_floor(objective: Objective, points: Floats) -> Mask:
     return stuck
 
 
-def _through_corners(objective: Objective, points: Floats, box: Box) -> Minimum:
+def _improve(objective: Objective, found: Minimum, doubtful: Mask, box: Box) -> None:
+    """Wide rounding is the surer way through corners, but it can end in a higher minimum."""
+    points, reached = found.points.copy(), found.value.copy()
+    for roundings in (_ROUNDINGS, _ROUNDINGS[3:]):
+        if len(rows := np.flatnonzero(doubtful)):
+            again = _through_corners(objective.take(rows), points[rows], box, roundings)
+            better = ~found.converged[rows] | again.converged & (again.value < found.value[rows])
+            for total, part in zip(found, again, strict=True):
+                total[rows[better]] = part[better]
+            doubtful = doubtful & (found.value > reached + _SAME_MINIMUM)
+
+
+def _through_corners(
+    objective: Objective, points: Floats, box: Box, roundings: Sequence[float]
+) -> Minimum:
     """Find a minimum that lies in a corner, or where a yield vanishes, by an interior path.
 
     Corners are rounded, and empty bins get a fraction of an event, which keeps their yields
@@ -156,10 +166,10 @@ def _through_corners(objective: Objective, points: Floats, box: Box) -> Minimum:
 
     path: list[Floats] = []
     residuals = None
-    for stage, rounding in enumerate(_ROUNDINGS):
+    for stage, rounding in enumerate(roundings):
         rounded = Objective(likelihood, Dataset(counts + rounding * extra, aux), rounding)
         if stage > 1:
-            before, previous = _ROUNDINGS[stage - 2 : stage]
+            before, previous = roundings[stage - 2 : stage]
             onward = (path[-1] - path[-2]) * (previous - rounding) / (before - previous)
             guess = box.clip(points + onward)
             gains = rounded.at(guess, box.free_mu).value < rounded.at(points, box.free_mu).value

@@ -43,11 +43,23 @@ class Grid:
             return per_column
         return per_column.repeat(self._sizes, axis=2)
 
+    def over_rows(self, per_cell: Floats, per_column: Floats) -> Floats:
+        """Per bin, the sum of its cells times the vectors of their columns."""
+        if len(self.channels) == 1:
+            return per_cell.mT @ per_column[:, :, 0]
+        return (per_cell.mT[:, :, None] @ self.spread(per_column).swapaxes(1, 2))[:, :, 0]
+
     def collect(self, per_cell: Floats) -> Floats:
         """Sum the cells of each column."""
         if len(self.channels) == self.bins:
             return per_cell
         return np.add.reduceat(per_cell, self._starts, axis=2)
+
+    def collect_vectors(self, weights: Floats, vectors: Floats) -> Floats:
+        """Per column, the weighted sum of its cells' vectors."""
+        if len(self.channels) == 1:
+            return weights[:, :, None] @ vectors
+        return self.collect(weights[..., None] * vectors)
 
 
 def outer_sum(left: Floats, right: Floats) -> Floats:

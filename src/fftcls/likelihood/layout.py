@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
 from itertools import accumulate
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fftcls.arrays import Floats
+from fftcls.arrays import Floats, Indices
 from fftcls.errors import InputError, nearest
 from fftcls.likelihood.block import Block, factor_names, morph_names
 from fftcls.likelihood.formulas import with_arguments
@@ -51,9 +52,16 @@ class Layout:
             )
         local = {name for name, count in bins_of.items() if count == 1} - wide
 
+        order = {name: index for index, name in enumerate([*positions, *formulas])}
         self.blocks = []
         for group in _groups(channels, [{*m, *f} for m, f in zip(morphs, factors, strict=True)]):
-            names = [n for names in (*morphs[group], *factors[group]) for n in names]
+            # In the model's order, so that blocks with the same parameters line up.
+            morphed = {name for names in morphs[group] for name in names}
+            others = {name for names in factors[group] for name in names} - morphed
+            names = [
+                *sorted(morphed, key=order.__getitem__),
+                *sorted(others, key=order.__getitem__),
+            ]
             self.blocks.append(Block(channels[group], names, positions, formulas, local))
         edges = [0, *accumulate(block.grid.bins for block in self.blocks)]
         self.spans = [slice(*edges[i : i + 2]) for i in range(len(self.blocks))]
@@ -62,14 +70,23 @@ class Layout:
         self._constants = np.array(constants) if fixed or has_tables else None
 
         used = [p for block in self.blocks for p in block.parameters[:-1].tolist()]
-        others = [index for index, name in enumerate(floating) if name not in local]
+        unused = [index for index, name in enumerate(floating) if name not in local]
         # The positions of the parameters that need a dense matrix, with mu last.
-        self.shared = np.array([*dict.fromkeys([*used, *others]), self.mu])
+        self.shared = np.array([*dict.fromkeys([*used, *unused]), self.mu])
         rank = np.zeros(self.mu + 1, np.intp)
         rank[self.shared] = np.arange(len(self.shared))
         self.ranks = [rank[block.parameters] for block in self.blocks]
-        self.linear_in_mu = all(block.linear_in_mu for block in self.blocks)
         self.footprint = sum(block.footprint for block in self.blocks) + len(self.shared) ** 2
+
+    @cached_property
+    def entries(self) -> list[Indices | None]:
+        """Per block, where its pairs of variables lie in the flattened dense matrix."""
+        size = len(self.shared)
+        whole = list(range(size))
+        return [
+            None if ranks.tolist() == whole else (ranks[:, None] * size + ranks).ravel()
+            for ranks in self.ranks
+        ]
 
     def everything(self, points: Floats) -> Floats:
         """The points, followed by the constants that the blocks look up."""

@@ -15,10 +15,12 @@ _MANY = 8  # systems, from which one call for all is faster than a call for each
 _SMALL = 4  # size, up to which elimination over the whole stack is faster still
 
 
-def solve_downhill(matrices: Floats, right: Floats, leave_ridges: bool = False) -> Floats:
+def solve_downhill(matrices: Floats, right: Floats, prior: Floats | None = None) -> Floats:
     """Solve (M, n, n) against (M, n, m), with negative eigenvalues taken as positive.
 
-    With `leave_ridges`, the solution moves off a maximum even where the gradient is zero.
+    For a step, `prior` is the curvature of the constraints alone, of shape (M, n). Where a matrix
+    is not positive, no direction counts as flatter than that, and the solution moves off a
+    maximum even where the gradient is zero.
     """
     count, size = matrices.shape[:2]
     if size == 0:
@@ -37,7 +39,8 @@ def solve_downhill(matrices: Floats, right: Floats, leave_ridges: bool = False) 
             if info:
                 failed.append(index)
     if failed:
-        solution[failed] = _solve_modified(matrices[failed], right[failed], leave_ridges)
+        least = None if prior is None else prior[failed]
+        solution[failed] = _solve_modified(matrices[failed], right[failed], least)
     return solution
 
 
@@ -64,21 +67,26 @@ def _eliminate(matrices: Floats, right: Floats) -> tuple[Floats, list[int]]:
     return work[:, size:].transpose(2, 0, 1), np.flatnonzero(~definite).tolist()
 
 
-def scaled_eigensystem(matrices: Floats) -> tuple[Floats, Floats, Floats]:
-    """Eigenvalues and eigenvectors after scaling to unit diagonal, and that scale."""
+def unit_scale(matrices: Floats) -> Floats:
+    """The column that, applied from both sides, makes the diagonal +-1 or 0."""
     size = np.abs(diagonal(matrices))
-    scale = np.where(size > 0, size, 1.0)[..., None] ** -0.5
+    return np.where(size > 0, size, 1.0)[..., None] ** -0.5
+
+
+def _solve_modified(matrices: Floats, right: Floats, prior: Floats | None) -> Floats:
+    scale = unit_scale(
+        matrices if prior is None else np.maximum(np.abs(matrices), prior[..., None])
+    )
     scaled = matrices * scale * scale.mT
     values, vectors = np.linalg.eigh(np.where(np.isfinite(scaled), scaled, 0.0))
-    return values, vectors, scale
-
-
-def _solve_modified(matrices: Floats, right: Floats, leave_ridges: bool) -> Floats:
-    values, vectors, scale = scaled_eigensystem(matrices)
     values = values[..., None]
     curvature = np.maximum(np.abs(values), _FLAT)
-    along = vectors.mT @ (right * scale) / curvature
-    if leave_ridges:
+    along = vectors.mT @ (right * scale)
+    if prior is None:
+        along /= curvature
+    else:
+        of_prior = (vectors * vectors).mT @ (prior[..., None] * scale * scale)
+        along /= np.maximum(curvature, of_prior)
         least = np.where(values < _RIDGE, _PUSH / np.sqrt(np.maximum(curvature, 1.0)), 0.0)
         along = np.copysign(np.maximum(np.abs(along), least), along)
     solution: Floats = scale * (vectors @ along)

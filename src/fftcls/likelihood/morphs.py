@@ -136,11 +136,11 @@ class Morphs:
         if at.scale is not None:
             sums = grid.collect(at.unscaled)
             per_sum = np.divide(self._scaled, sums, out=np.zeros(sums.shape), where=sums != 0)
-            growth = grid.collect(jacobian) * per_sum[..., None]
+            growth = grid.collect_vectors(np.ones(pull.shape), jacobian) * per_sum[..., None]
             scale = grid.spread(at.scale)
             jacobian = jacobian - at.unscaled[..., None] * grid.spread(growth)
             jacobian *= scale[..., None]
-            mixed = outer_sum(growth, grid.collect(jacobian * pull[..., None]))
+            mixed = outer_sum(growth, grid.collect_vectors(pull, jacobian))
             hessian -= mixed + mixed.mT
             pull = pull * scale
             pull = pull - grid.spread(grid.collect(pull * at.unscaled) * per_sum)

@@ -42,7 +42,10 @@ def minimise(
     iterations: int = 100,
     residuals: Floats | None = None,
 ) -> Minimum:
-    """A row is given up after `patience` steps that had to be cut very short."""
+    """A row is given up after `patience` steps that had to be cut very short.
+
+    `residuals` are a first guess at those of the minimum.
+    """
     count, free_mu = len(start), box.free_mu
     found = Minimum(start.copy(), np.empty(count), np.zeros(count, bool))
     rows = np.arange(count)

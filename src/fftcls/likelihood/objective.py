@@ -85,16 +85,16 @@ class Objective:
         gradient, curvature = self.measurements.slopes(at.points)
         dense = np.zeros((len(gradient), size, size))
         on_diagonal = dense.reshape(-1, size * size)[:, :: size + 1]
-        on_diagonal[:] = curvature.take(layout.shared, axis=1)
+        on_diagonal[:] = prior = curvature.take(layout.shared, axis=1)
         locals_ = []
-        for block, state, span, ranks in zip(
-            layout.blocks, at.states, layout.spans, layout.ranks, strict=True
+        for block, state, span, ranks, entries in zip(
+            layout.blocks, at.states, layout.spans, layout.ranks, layout.entries, strict=True
         ):
             found = derivatives(
                 block, state, first[:, span], bending[:, span], second[:, span], free_mu
             )
             gradient[:, block.parameters] += found.gradient
-            add_block(dense, ranks, found.hessian)
+            add_block(dense, entries, found.hessian)
             if found.slots is not None:
                 real = block.slots >= 0
                 positions = block.slots[real]
@@ -102,8 +102,10 @@ class Objective:
                 own = diagonal(found.slots.second)
                 own[:, real] += curvature[:, positions]
                 curvature[:, positions] = own[:, real]
-                locals_.append(Local(block.slots, ranks, found.slots.second, found.slots.mixed))
+                locals_.append(
+                    Local(block.slots, ranks, entries, found.slots.second, found.slots.mixed)
+                )
         curvature[:, layout.shared] = on_diagonal
         if not free_mu:
             gradient[:, -1], curvature[:, -1] = 0.0, 1.0
-        return Quadratic(gradient, curvature, layout.shared, dense, locals_, free_mu)
+        return Quadratic(gradient, curvature, layout.shared, dense, prior, locals_, free_mu)

@@ -17,6 +17,7 @@ class Local(NamedTuple):
 
     slots: Indices  # (bin, slot): positions in a point, or -1
     ranks: Indices  # the block's variables among the shared parameters
+    entries: Indices | None  # their pairs in the dense matrix, for `add_block`
     own: Floats  # (point, bin, slot, slot)
     mixed: Floats  # (point, bin, slot, variable)
 
@@ -36,6 +37,7 @@ class Quadratic:
     curvature: Floats  # the diagonal of the Hessian
     shared: Indices  # the positions of the rows of `dense`; the last is mu
     dense: Floats
+    prior: Floats  # the part of its diagonal that comes from the constraints
     locals: list[Local]
     free_mu: bool
 
@@ -43,7 +45,7 @@ class Quadratic:
         """The Hessian times a vector."""
         shared = vector[:, self.shared]
         product, of_shared = np.zeros(vector.shape), (self.dense @ shared[..., None])[..., 0]
-        for slots, ranks, own, mixed in self.locals:
+        for slots, ranks, _, own, mixed in self.locals:
             real = slots >= 0
             local = (vector[:, slots] * real)[..., None]
             of_local = own @ local + mixed @ shared[:, None, ranks, None]
@@ -67,7 +69,7 @@ class Quadratic:
             )
             solved.append(solution.reshape(sides.shape))
             update = outer_sum(mixed, solved[-1])
-            add_block(dense, local.ranks, -update[..., :-1])
+            add_block(dense, local.entries, -update[..., :-1])
             reduced[:, local.ranks] -= update[..., -1]
         if held is not None:
             moving = ~held.take(self.shared, axis=1)
@@ -80,7 +82,7 @@ class Quadratic:
         """Divide `right` by the Hessian, made positive. Entries that are `held` give zero."""
         dense, reduced, solved = self.reduce(right, held)
         step = np.zeros(right.shape)
-        shared = solve_downhill(dense, reduced[..., None], leave_ridges=True)[..., 0]
+        shared = solve_downhill(dense, reduced[..., None], self.prior[:, : dense.shape[1]])[..., 0]
         step[:, self.shared if self.free_mu else self.shared[:-1]] = shared
         for local, solution in zip(self.locals, solved, strict=True):
             outside = step[:, None, self.shared[local.ranks], None]
@@ -110,11 +112,14 @@ class Quadratic:
         return np.where(held[0], np.nan, variances)
 
 
-def add_block(dense: Floats, ranks: Indices, block: Floats) -> None:
-    if len(ranks) == dense.shape[1] and (ranks[1:] > ranks[:-1]).all():
+def add_block(dense: Floats, entries: Indices | None, block: Floats) -> None:
+    """`entries` are where the block's entries lie in a flattened matrix; None if they fill it."""
+    if entries is None:
         dense += block
+    elif len(dense) == 1:
+        np.add.at(dense.ravel(), entries, block.ravel())
     else:
-        dense[:, ranks[:, None], ranks] += block
+        dense.reshape(len(dense), -1)[:, entries] += block.reshape(len(dense), -1)
 
 
 def _cut_loose(matrices: Floats, moving: Mask) -> Floats:
