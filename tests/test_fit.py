@@ -11,14 +11,19 @@ from fftcls.errors import FitError, InputError
 from fftcls.inference.fitting import Fits
 from fftcls.likelihood.compiled import Dataset, Likelihood
 from fftcls.likelihood.fit import Fitter
+from fftcls.model.formula import parse_formula
+from fftcls.model.model import assemble
 from fftcls.model.parts import (
+    MU,
     BinFactors,
     BinShifts,
+    ChannelParts,
     Linear,
     LogNormal,
     Morphing,
     Parameter,
     Poisson,
+    Sample,
     Uniform,
     Variation,
 )
@@ -223,3 +228,35 @@ def test_a_blind_model_is_fitted_to_its_nominal_background():
     fits = fits_of([1, 2], [5, 6], None, **LOG_NORMAL)
     assert fits.data.counts.tolist() == [5, 6]
     assert fits.at(0.0).theta == pytest.approx([0], abs=1e-12)
+
+
+def test_a_parameter_leaves_a_bound_that_a_vanishing_count_guards():
+    """Beside a count of 1e-10 the curvature is so large that every step looks like the last."""
+    sideband = Parameter("t", Poisson(1e-10), 1e-10, 1e-10, 30.0)
+    fits = fits_of([1], [0.5], [6], [Linear("t")], [sideband])
+    assert fits.at(1.0).theta == pytest.approx([2])
+
+
+@pytest.mark.parametrize(("interference", "seen"), [(2.0, 18), (-2.0, 40)])
+def test_interference_that_grows_as_the_root_of_mu(interference, seen):
+    samples = (
+        Sample("s", True, floats(1)),
+        Sample("i", False, floats(interference), factors=(Linear("root"),)),
+        Sample("b", False, floats(10), bin_factors=(BinFactors(("g",)),)),
+    )
+    parameters = [Parameter("g", Poisson(50.0, 50.0), 1.0, 0.0, 9.0)]
+    formulas = {"root": parse_formula("sqrt(@0)", (MU,))}
+    model = assemble([ChannelParts("sr", samples, floats(seen))], parameters, formulas)
+    root = -interference / 2 + math.sqrt(interference**2 / 4 + seen - 10)
+    assert Fits(Likelihood(model)).best().mu == pytest.approx(root**2)
+
+
+def test_a_free_parameter_is_determined_although_mu_of_one_is_impossible():
+    fits = fits_of([-9, -20], [2, 3], [4, 6], [Linear("k")], [free("k")])
+    assert fits.at(0.0).theta == pytest.approx([2])
+
+
+def test_a_free_normalisation_of_almost_no_events():
+    likelihood = Likelihood(counting([1, 0], [1e-9, 2e-9], None, [Linear("k")], [free("k")]))
+    fits = Fits(likelihood, likelihood.asimov(0.0, floats(1.001)))
+    assert fits.at(0.0).theta == pytest.approx([1.001], abs=1e-7)

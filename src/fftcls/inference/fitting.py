@@ -16,6 +16,7 @@ from fftcls.likelihood.terms import NO_YIELD
 from fftcls.results import Fit, Lazy
 
 _APPROACH_STEPS = 12  # halvings of the way from a fitted mu to one that does not converge
+_OTHER_STARTS = (1e-2, 1.0, 1e2)
 _TOLERANCE = 1e-6  # by which a fit at a fixed mu may undercut the best fit
 
 
@@ -101,6 +102,10 @@ class Fits:
             best = self._fitter.fit(lowest.mu, lowest.theta, (0.0, math.inf))
             if not best.converged:
                 best = self._fitter.fit(lowest.mu, None, (0.0, math.inf))
+            if not all(block.linear_in_mu for block in self.likelihood.layout.blocks):
+                # Interference can make mu = 0 a minimum of its own, or infinitely steep.
+                others = [self._fitter.fit(mu, None, (0.0, math.inf)) for mu in _OTHER_STARTS]
+                best = min([best, *others], key=lambda fitted: (not fitted.converged, fitted.nll))
             if not (best.converged and best.nll <= lowest.nll + _TOLERANCE):
                 raise FitError(self._failure("with mu free", best))
             self._best = best

@@ -96,7 +96,7 @@ def derivatives(
         slots.first[...] *= exact[..., None]
     if (floating := block.floating) is not None:
         others = [gradient, slots.mixed] if slots else [gradient]
-        block.formulas.chain(at.values, (pull @ jacobian)[:, 0], hessian, *others)
+        block.formulas.chain(at.values, free_mu, (pull @ jacobian)[:, 0], hessian, *others)
         gradient, hessian = gradient[:, floating], hessian[:, floating[:, None], floating]
         slots = slots and slots._replace(mixed=slots.mixed[..., floating])
     return Derivatives(gradient, hessian, slots)

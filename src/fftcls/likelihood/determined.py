@@ -11,6 +11,7 @@ from fftcls.likelihood.linear import unit_scale
 from fftcls.likelihood.objective import Objective
 
 _DEGENERATE = 1e-12  # eigenvalue at unit diagonal
+_STRENGTHS = (1.0, 1e-3, 1e-6, 1e-12)
 _LISTED = 6
 
 
@@ -23,13 +24,15 @@ def require_determined(likelihood: Likelihood) -> None:
     shares = np.random.default_rng(0).uniform(0.05, 0.15, len(free))
     theta = likelihood.start.copy()
     theta[free] += shares * np.sign(away) * np.minimum(np.abs(away), np.abs(start) + (start == 0))
-    points = as_points(1.0, theta)
-
-    # One count per bin, each exactly as expected, so that the Hessian is J'J of the log yields.
-    yields = likelihood.yields(1.0, theta)
     live = likelihood.exposure > 0
     if likelihood.observed is not None:
         live |= likelihood.observed.counts > 0
+    for mu in _STRENGTHS:  # the first at which no negative signal outweighs a background
+        if ((yields := likelihood.yields(mu, theta))[live] >= 0).all():
+            break
+    points = as_points(mu, theta)
+
+    # One count per bin, each exactly as expected, so that the Hessian is J'J of the log yields.
     live &= yields > 0
     exposure = np.divide(1.0, yields, out=np.zeros(len(yields)), where=live)
     data = Dataset(live[None].astype(float), likelihood.nominal_aux[None])

@@ -10,6 +10,7 @@ import numpy as np
 
 from fftcls.arrays import Floats
 from fftcls.errors import InputError
+from fftcls.model.parts import MU
 
 if TYPE_CHECKING:
     from fftcls.model.formula import Formula
@@ -49,11 +50,15 @@ class Formulas:
         for target, formula, arguments in self.steps:
             values[:, target] = formula.evaluate([values[:, a] for a in arguments])[0]
 
-    def chain(self, values: Floats, gradient: Floats, hessian: Floats, *others: Floats) -> None:
+    def chain(
+        self, values: Floats, free_mu: bool, gradient: Floats, hessian: Floats, *others: Floats
+    ) -> None:
         """Pass derivatives on to the arguments, in place. `others` are first derivatives too."""
         for target, formula, arguments in reversed(self.steps):
             inputs = [values[:, a] for a in arguments]
             slopes = [np.broadcast_to(s, len(values)) for s in formula.evaluate(inputs)[1]]
+            if not free_mu and MU in formula.arguments:  # its slope may be infinite at mu = 0
+                slopes[formula.arguments.index(MU)] = np.zeros(len(values))
             for array in (gradient, hessian, hessian.mT, *others):
                 shape = (-1,) + (1,) * (array.ndim - 2)
                 for argument, slope in zip(arguments, slopes, strict=True):

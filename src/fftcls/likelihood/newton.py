@@ -18,6 +18,7 @@ from fftcls.likelihood.objective import Evaluated, Objective
 # A step this small is the last. It is taken unchecked, and leaves an error of about its square.
 _LAST_GAIN = 1e-8  # its squared length in standard deviations
 _LAST_MOVE = 1e-3  # its size beside 1 + |value|, for parameters that hardly change -ln L
+_FEW, _LEAST_GAIN = 0.1, 1e-17  # counts below which that length shrinks, and its limit
 _NO_GAIN = 1e-20
 _SUFFICIENT = 1e-2  # the share of the promised gain that a step must deliver
 _ROUNDING = 1e-12  # of -ln L, relative to 1 + its value
@@ -47,6 +48,8 @@ def minimise(
     `residuals` are a first guess at those of the minimum.
     """
     count, free_mu = len(start), box.free_mu
+    # A yield that is far from a tiny count promises no more gain than that count.
+    last_gain = max(last_gain * min(objective.least_count / _FEW, 1.0), _LEAST_GAIN)
     found = Minimum(start.copy(), np.empty(count), np.zeros(count, bool))
     rows = np.arange(count)
     here = objective.at(start, free_mu)
@@ -60,12 +63,12 @@ def minimise(
         step, gain, slope = bounded_step(objective, here, residuals, box)
         points, value = here.points, here.value
         # Without predicted residuals yet, a step leaves an error of its own order.
-        enough = last_gain if iteration or residuals is None else last_gain**2
+        enough = last_gain if iteration or residuals is None else max(last_gain**2, _LEAST_GAIN)
         if residuals is not None:
             residuals = objective.residuals_after(here, step, free_mu)
         ending = ~(gain > enough) | (strikes >= patience) | (iteration == iterations)
         if np.count_nonzero(ending):
-            done = (gain <= enough) & np.isfinite(value)
+            done = (np.abs(gain) <= enough) & np.isfinite(value)
             moving = (np.abs(step) > _LAST_MOVE * (1.0 + np.abs(points))).any(axis=1)
             if np.count_nonzero(moving) and iteration < iterations:
                 # Flat directions move for ever; only a gain, or a ridge, justifies going on.

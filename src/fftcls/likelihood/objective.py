@@ -43,6 +43,8 @@ class Objective:
         self._counts = Counts(data.counts, self._exposure)
         self.measurements = Measurements(likelihood.constraints, data.aux)
         self.stiff = bool(data.counts.max() > _STIFF)
+        poisson = self.measurements.poisson
+        self.least_count = min(self._counts.least, 1.0 if poisson is None else poisson.least)
 
     def take(self, rows: Indices | Mask) -> Objective:
         data = Dataset(self.data.counts[rows], self.data.aux[rows])

@@ -27,6 +27,11 @@ class Counts:
             exposure = np.where(self._exposed, exposure, 1.0)
         self._per_count = exposure / self._weights
 
+    @property
+    def least(self) -> float:
+        """The smallest count that is not zero, if that is below one."""
+        return min(float(self._weights.min()), 1.0)
+
     def _positive(self, means: Floats) -> Floats:
         means = means + NO_YIELD
         return means if self._idle is None else np.where(self._idle, 1.0, means)
