@@ -24,7 +24,16 @@ from fftcls.likelihood.compiled import Dataset, Likelihood, as_points, likelihoo
 from fftcls.likelihood.objective import Objective
 from fftcls.model.formula import parse_formula
 from fftcls.model.model import assemble
-from fftcls.model.parts import BinFactors, ChannelParts, Linear, LogNormal, Parameter, Sample
+from fftcls.model.parts import (
+    BinFactors,
+    ChannelParts,
+    Linear,
+    LogNormal,
+    Morphing,
+    Parameter,
+    Sample,
+    Variation,
+)
 
 CASES = [(0, (kind,)) for kind in KINDS] + [(seed, KINDS) for seed in range(4)]
 CASES += [(seed, ("histosys", "symmetric")) for seed in range(3)]
@@ -185,4 +194,13 @@ def test_formulas_that_cannot_be_evaluated_are_refused(arguments, message):
     channels = counting([1], [1], [1], [Linear("f")]).channels
     likelihood = Likelihood(assemble(channels, (), {"f": parse_formula("2*@0", (arguments,))}))
     with pytest.raises(InputError, match=message):
+        likelihood.yields(1.0, likelihood.start)
+
+
+def test_a_channel_too_large_to_fit_is_refused_before_it_fills_the_memory():
+    change = np.zeros(100_000)
+    morphing = Morphing(tuple(Variation(f"t{i}", change, change) for i in range(1000)))
+    parameters = [unit_normal(f"t{i}") for i in range(1000)]
+    likelihood = Likelihood(counting(change, change, None, (), parameters, morphing=morphing))
+    with pytest.raises(InputError, match="channel 'sr': 300,100,000 derivatives"):
         likelihood.yields(1.0, likelihood.start)

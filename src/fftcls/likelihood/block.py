@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fftcls.arrays import Floats
+from fftcls.capacity import require_at_most
 from fftcls.likelihood.factors import Factors
 from fftcls.likelihood.formulas import Formulas, with_arguments
 from fftcls.likelihood.grid import Grid
@@ -25,6 +26,7 @@ from fftcls.model.parts import MU, ChannelParts
 if TYPE_CHECKING:
     from fftcls.model.formula import Formula
 
+MAX_SLOPES = 200_000_000  # in one channel; fits hold a few arrays of this size
 _MOST_CHANNELS_IN_MATRIX = 24
 
 
@@ -61,18 +63,23 @@ class Block:
     def __init__(
         self,
         channels: Sequence[ChannelParts],
-        names: Sequence[str],
+        morphed: Sequence[str],
+        others: Sequence[str],
         positions: Mapping[str, int],
         formulas: Mapping[str, Formula],
         local: Collection[str],
     ) -> None:
-        """`names` are those of the morphs, then of the factors. `local` act on one bin only."""
+        """`morphed` and `others` are the names in morphs and factors. `local` act on one bin."""
+        names = [*morphed, *others]
         self.grid = grid = Grid(channels)
         mu = positions[MU]
         lists = [names for channel in channels for names in per_bin_names(channel)]
         spread = [n for names in lists for n in names if n and n not in local and positions[n] < mu]
         ordered = [name for name in with_arguments([*names, *spread], formulas) if name != MU]
         variables = {name: index for index, name in enumerate([*ordered, MU])}
+        slopes = grid.bins * (len(variables) + grid.rows * len(morphed))
+        what, place = "derivatives of yields by parameters", f"channel {channels[0].name!r}"
+        require_at_most(slopes, MAX_SLOPES, what, place, "Rebin it, or prune its uncertainties.")
         self._sources = np.array([mu if n in formulas else positions[n] for n in variables])
         floating = [i for n, i in variables.items() if n not in formulas and positions[n] <= mu]
         self.floating = None if len(floating) == len(variables) else np.array(floating)

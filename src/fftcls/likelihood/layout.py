@@ -58,11 +58,8 @@ class Layout:
             # In the model's order, so that blocks with the same parameters line up.
             morphed = {name for names in morphs[group] for name in names}
             others = {name for names in factors[group] for name in names} - morphed
-            names = [
-                *sorted(morphed, key=order.__getitem__),
-                *sorted(others, key=order.__getitem__),
-            ]
-            self.blocks.append(Block(channels[group], names, positions, formulas, local))
+            first, rest = (sorted(names, key=order.__getitem__) for names in (morphed, others))
+            self.blocks.append(Block(channels[group], first, rest, positions, formulas, local))
         edges = [0, *accumulate(block.grid.bins for block in self.blocks)]
         self.spans = [slice(*edges[i : i + 2]) for i in range(len(self.blocks))]
         constants = [*(parameters[name].start for name in fixed), 1.0]
