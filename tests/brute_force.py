@@ -78,3 +78,37 @@ def importance_sampled(signal, background, data, toys, seed=0):
         mean = terms.mean() if direct else 1 - terms.mean()
         results.append((mean, terms.std() / np.sqrt(len(terms))))
     return np.array(results).T
+
+
+def in_two_halves(signal, background, data):
+    """CLs+b, CLb and p0 from all pairs of outcomes of two halves, and the chance left out."""
+    weights, results, left_out = np.log1p(signal / background), [], 0.0
+    for rates in (background + signal, background):
+        (values, chances), (others, other_chances) = (
+            _likely_outcomes(weights[half::2], rates[half::2], data[half::2]) for half in (0, 1)
+        )
+        order = np.argsort(others)
+        others, running = others[order], np.concatenate([[0.0], np.cumsum(other_chances[order])])
+        results.append(chances @ running[np.searchsorted(others, -values, "right")])
+        upper = chances @ (running[-1] - running[np.searchsorted(others, -values, "left")])
+        left_out = max(left_out, 1 - chances.sum() * running[-1])
+    return np.array([*results, upper]), left_out + 1e-13
+
+
+def _likely_outcomes(weights, rates, data):
+    values, chances, counts = np.zeros(1, np.longdouble), np.ones(1), np.arange(45)
+    for weight, rate, seen in zip(weights, rates, data, strict=True):
+        values = np.add.outer(values, np.longdouble(weight) * (counts - seen)).ravel()
+        chances = np.outer(chances, stats.poisson.pmf(counts, rate)).ravel()
+        values, chances = values[chances > 1e-11], chances[chances > 1e-11]
+    return values, chances
+
+
+def on_lattice(steps, rates, last):
+    """The chances that sum(steps * counts) is 0, 1, ... `last`, by Panjer's recursion."""
+    chances = np.zeros(last + 1)
+    chances[0] = np.exp(-rates.sum())
+    for total in range(1, last + 1):
+        fits = steps <= total
+        chances[total] = (steps * rates)[fits] @ chances[total - steps[fits]] / total
+    return chances

@@ -283,7 +283,6 @@ def test_a_fingerprint_is_the_same_in_another_process(fixtures):
     [("File", False, False), ("File", True, True), ("OutStream", False, True)],
 )
 def test_progress_shows_on_a_terminal_and_in_a_notebook(kind, is_terminal, is_shown, monkeypatch):
-    pytest.importorskip("tqdm")
     stream = type(kind, (io.StringIO,), {"isatty": lambda _: is_terminal})()
     monkeypatch.setattr(sys, "stderr", stream)
     monkeypatch.setattr("fftcls.inference.progress._PATIENCE", 0)

@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from types import FrameType
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+_COMPARED = 200  # characters of a name, since the comparison takes quadratic time
 
 
 class FftclsError(Exception):
@@ -46,5 +47,6 @@ def warn(message: str, category: type[FftclsWarning] = InputWarning) -> str:
 
 def nearest(name: str, known: Iterable[str], count: int = 5) -> str:
     """List the known names that most resemble `name`, for an error message."""
-    close = difflib.get_close_matches(name, sorted(set(known)), n=count, cutoff=0)
-    return ", ".join(map(repr, close)) or "none"
+    full = {each[:_COMPARED]: each for each in sorted(set(known))}
+    close = difflib.get_close_matches(name[:_COMPARED], full, n=count, cutoff=0)
+    return ", ".join(repr(full[each]) for each in close) or "none"

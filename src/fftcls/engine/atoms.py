@@ -51,8 +51,8 @@ class Atoms:
         first = np.searchsorted(self.values, points - self.slack)
         last = np.searchsorted(self.values, points + self.slack, "right")
         beyond = self.outside(first, last, points)
-        result = np.zeros((3, *beyond.shape))
-        result[BEYOND], result[ERROR] = beyond, self.lost
+        result = np.zeros((4, *beyond.shape))
+        result[BEYOND], result[ERROR:] = beyond, self.lost
         for rank in range(int((last - first).max(initial=0))):
             tied = np.flatnonzero(last - first > rank)
             result[TIE][..., tied] += self.masses[:, None, first[tied] + rank]
@@ -73,9 +73,9 @@ class Bell:
     def tail(self, points: Floats, shares: Floats) -> Floats:
         pulls, slopes = points / self._sigma, self._slopes
         inside = np.where(slopes >= 0, pulls - slopes, slopes - pulls)
-        result = np.zeros((3, *inside.shape))
+        result = np.zeros((4, *inside.shape))
         result[BEYOND] = np.exp(slopes * (slopes / 2 - pulls) + log_ndtr(inside))
-        result[ERROR] = self._outside
+        result[ERROR:] = self._outside
         return result
 
 
@@ -91,7 +91,7 @@ class Convolution:
         # The atoms that put the whole inner range on one side of a point need one number from it.
         ends = inner.tail(np.array([inner.low, inner.high]), np.zeros(2))
         whole = np.where(atoms.lower, ends[..., 1:], ends[..., :1])
-        self._whole, self._whole_error = whole[BEYOND] + whole[TIE], whole[ERROR]
+        self._whole, self._whole_error = whole[BEYOND] + whole[TIE], whole[ERROR:]
         self._end = np.where(atoms.lower, inner.high, inner.low)
 
     def tail(self, points: Floats, shares: Floats) -> Floats:
@@ -104,8 +104,8 @@ class Convolution:
             halves = zip(np.array_split(points, 2), np.array_split(shares, 2), strict=True)
             return np.concatenate([self.tail(*half) for half in halves], axis=3)
         far = atoms.outside(first, last, points - self._end)
-        result = np.zeros((3, *far.shape))
-        result[BEYOND], result[ERROR] = far * self._whole, far * self._whole_error + atoms.lost
+        result = np.zeros((4, *far.shape))
+        result[BEYOND], result[ERROR:] = far * self._whole, far * self._whole_error + atoms.lost
         if sizes.any():
             near = np.repeat(first, sizes) + ranks_within(sizes)
             masses = atoms.masses[:, None, near]

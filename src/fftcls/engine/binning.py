@@ -26,7 +26,7 @@ def bin_probabilities(
         tails = np.array(tilted.refined(partial(_measure, tilted, edges))[0])
         best = tails if best is None else np.where(tails[2] < best[2], tails, best)
     assert best is not None
-    log_lower, _, log_error = best
+    log_lower, _, log_error, _ = best
     lower, above = np.exp(log_lower), -np.expm1(log_lower)
     masses = np.where(lower[..., 1:] < 0.5, np.diff(lower), -np.diff(above))
     noise = np.exp(np.minimum(np.maximum(log_error[..., 1:], log_error[..., :-1]), 0.0))

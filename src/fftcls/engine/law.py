@@ -6,7 +6,7 @@ from typing import Protocol
 
 from fftcls.arrays import Floats
 
-BEYOND, TIE, ERROR = range(3)
+BEYOND, TIE, ERROR, SMEAR = range(4)
 MOST_NUMBERS = 2**23  # in one array
 
 
@@ -23,8 +23,11 @@ class Law(Protocol):
     continuous: bool  # whether it shows no atoms
 
     def tail(self, points: Floats, shares: Floats) -> Floats:
-        """That mean, the probability of a tie with y, and the absolute error of either.
+        """That mean, the probability of a tie with y, the absolute error of either, and the smear.
 
-        The shape is (3, rows, slopes, points). `shares` are the probabilities with which the
-        points count in the final answer, so that little effort goes into the unlikely ones.
+        Most errors move probability only a short way, and so are nearly the same for all slopes.
+        The smear is what is left of them in the difference between two slopes one apart.
+
+        The shape is (4, rows, slopes, points). `shares` are the weights with which the points
+        count in the final answer, so that little effort goes into the unimportant ones.
         """

@@ -11,8 +11,8 @@ from scipy.special import ndtr
 
 from fftcls.arrays import Floats
 from fftcls.engine.binning import bin_probabilities
+from fftcls.engine.crossing import Wanted, cross
 from fftcls.engine.decisive import lower_tail_with_bottom_events, lower_tail_with_top_events
-from fftcls.engine.quantiles import bracket_levels
 from fftcls.engine.sums import PoissonSum
 from fftcls.engine.tails import LogTails, Tilted
 from fftcls.engine.tilt import cumulant, saddle_point, tilt_to_depth
@@ -36,13 +36,12 @@ class Tails(NamedTuple):
         return self.log_clsb - self.log_clb
 
 
-def observed_error(tails: LogTails) -> Floats:
-    """For each row, the largest relative error of CLs and p0 at the first point."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        lower = np.exp(tails.error - tails.lower)
-        return np.asarray(
-            np.maximum(lower.sum(axis=1), np.exp(tails.error - tails.upper)[:, 0])[:, 0]
-        )
+def observed_error(tails: LogTails, with_p0: bool = True) -> Floats:
+    """For each row, the larger relative error of CLs and p0 at the first point."""
+    error, lower = tails.error[..., 0], np.maximum(tails.lower[..., 0], -1e300)
+    of_cls = np.exp(np.minimum(error - lower, 700.0)).sum(axis=1)
+    of_p0 = np.exp(np.minimum(error[:, 0] - np.maximum(tails.upper[:, 0, 0], -1e300), 700.0))
+    return np.asarray(np.maximum(of_cls, of_p0) if with_p0 else of_cls)
 
 
 class Pair:
@@ -50,6 +49,9 @@ class Pair:
 
     A normal term adds to ln Q too. Under background only, it lies `shift` above its observed
     value on average, with the width `sigma`.
+
+    A search for a limit gives the ln CLs that it is after as `aim`. Values far from that are
+    then only as precise as it takes to point the way.
     """
 
     def __init__(
@@ -62,8 +64,10 @@ class Pair:
         sigma: float = 0.0,
         *,
         rtol: float,
+        aim: float | None = None,
     ) -> None:
         self._given, self._rtol = (llr, b, sb, data, shift, sigma), rtol
+        self._aim = aim
         origin = np.rint(b) if data is None else data
         self._only_sb = self._only_b = self.seen_only_sb = 0.0
         finite = np.isfinite(llr)
@@ -91,21 +95,30 @@ class Pair:
         """The tails at the data."""
         tilted = Tilted(self.total, saddle_point(self.total, 0.0), BOTH, self._rtol)
 
-        def measure() -> tuple[LogTails, float]:
-            tails = tilted.at(np.zeros(1))
-            return tails, float(observed_error(tails)[0])
+        def measure() -> tuple[Tails, float]:
+            found = tilted.at(np.zeros(1))
+            (clb, clsb), p0 = found.lower[0, :, 0].tolist(), float(found.upper[0, 0, 0])
+            error = float(observed_error(found, with_p0=self._aim is None)[0])
+            return self._judged(self._completed(clsb, clb, p0, error, 0.0, self.seen_only_sb))
 
-        tails, error = tilted.refined(measure)
-        (clb, clsb), p0 = tails.lower[0, :, 0].tolist(), float(tails.upper[0, 0, 0])
-        return self._completed(clsb, clb, p0, error, 0.0, self.seen_only_sb)
+        return tilted.refined(measure)[0]
+
+    def _judged(self, tails: Tails) -> tuple[Tails, float]:
+        """The tails, and the error that calls for more effort."""
+        if self._aim is not None and tails.rel_error < min(
+            0.1 * abs(tails.log_cls - self._aim), 0.1
+        ):
+            return tails, 0.0
+        return tails, tails.rel_error
 
     def expected(self, index: int) -> Tails:
         """The tails at the background-only outcome `BAND_SIGMAS[index]`."""
 
         def measure() -> tuple[Tails, float]:
             if self._measured is not self._untilted.law:
-                self._edges, self._measured = self._band(), self._untilted.law
-            return self._edges[index], self._edges[index].rel_error
+                self._edges = self._at_levels(BAND_LEVELS, Wanted.RATIO)
+                self._measured = self._untilted.law
+            return self._judged(self._edges[index])
 
         return self._untilted.refined(measure)[0]
 
@@ -115,11 +128,10 @@ class Pair:
     def _untilted(self) -> Tilted:
         return Tilted(self.total, np.zeros(1), BOTH, self._rtol)
 
-    def _band(self) -> list[Tails]:
-        levels = BAND_LEVELS
+    def _at_levels(self, levels: Floats, wanted: Wanted) -> list[Tails]:
         if self._only_b:
             levels = 1 - (1 - levels) * math.exp(min(self._only_b, 700.0))
-        found = _cross(self._untilted, np.maximum(levels, 1e-3), self._rtol, past=True)
+        found = cross(self._untilted, np.maximum(levels, 1e-3), self._rtol, wanted)
         bottom = Tails(-math.inf, math.log(-math.expm1(-self._only_b) or 1.0), 0.0, 0.0, math.inf)
         return [
             self._completed(clsb, clb, p0, error, x, 0.0) if level > 0 else bottom
@@ -142,8 +154,12 @@ class Pair:
         """ln p0 at the median outcome of signal plus background, and the relative error of p0."""
         llr, b, sb, _, shift, sigma = self._given
         swapped = Pair(-llr, sb, b, None, -shift - sigma**2, sigma, rtol=self._rtol)
-        median = swapped.expected(BAND_SIGMAS.index(0.0))
-        return median.log_clsb, median.rel_error
+
+        def measure() -> tuple[float, float]:
+            [median] = swapped._at_levels(np.array([0.5]), Wanted.INCLUDED)
+            return median.log_clsb, median.rel_error
+
+        return swapped._untilted.refined(measure)
 
     def power(self, sigmas: float) -> tuple[float, float]:
         """The chance that signal plus background reaches `sigmas`, and its relative error."""
@@ -155,7 +171,7 @@ class Pair:
             tilted = Tilted(mirrored, np.array([tilt]), -BOTH, self._rtol)
 
             def measure() -> tuple[Floats, float]:
-                found = _cross(tilted, np.array([level]), self._rtol, past=False, near=near)
+                found = cross(tilted, np.array([level]), self._rtol, Wanted.BEFORE, near)
                 return found[2, 0], float(found[4, 0])
 
             rest, error = tilted.refined(measure)
@@ -173,43 +189,3 @@ class Pair:
         rates = total.rates * np.exp(total.weights)
         signal = total._replace(rates=rates, shift=total.shift + total.sigma**2)
         return tilt_to_depth(total, -sigmas)[1], tilt_to_depth(signal, sigmas)[1]
-
-
-def _cross(
-    tilted: Tilted, levels: Floats, rtol: float, *, past: bool, near: float | None = None
-) -> Floats:
-    """Where the lower tail of the first hypothesis passes `levels`.
-
-    Gives x, both lower tails, the first upper tail and the relative error, as rows. At a jump it
-    is the outcome itself if `past`, and else the one before.
-    """
-    law = tilted.law
-    below, above, jump = bracket_levels(
-        lambda points: np.exp(tilted.at(points).lower[0, 0]),
-        law,
-        tilted.shift,
-        levels,
-        width=min(1.0, (law.high - law.low) / 30) * math.sqrt(rtol),
-        mass=0.2 * rtol * levels,
-        near=near,
-    )
-    tails = tilted.at(np.concatenate([below, above]))
-    (first, second), errors = tails.lower[0].reshape(2, 2, -1), tails.error[0].reshape(2, 2, -1)
-    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        least, most = np.exp(first)
-        share = np.nan_to_num(np.clip((levels - least) / (most - least), 0.0, 1.0))
-        share = np.where(jump, float(past), share)
-        logs = np.log([1 - share, share])
-        first, second = np.logaddexp(*(first + logs)), np.logaddexp(*(second + logs))
-        x = below + share * (above - below)
-        # An error in the first tail moves x, and the second follows by the ratio of the densities.
-        scales = tilted.log_scale(x)[0]
-        uncertain = np.exp(errors.max(axis=1) - scales)
-        if not law.continuous:
-            uncertain[0] += np.where(jump, 0.0, (most - least) / np.exp(scales[0]))
-        error = np.exp(np.log(uncertain.sum(axis=0)) + scales[1] - second)
-        error += np.exp(errors[0].max(axis=0)) / levels
-        exact_zero = jump & (second == -np.inf) & (errors[0].max(axis=0) < np.log(rtol * levels))
-        error = np.where(exact_zero & (not past), 0.0, error)
-        upper = np.log1p(-np.where(jump, least, np.exp(first)))
-    return np.array([x, first, second, upper, error])

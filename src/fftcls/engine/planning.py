@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fftcls.arrays import Floats, Mask
+from fftcls.arrays import Complexes, Floats, Mask
 from fftcls.engine.atoms import Adaptive, Atoms, Bell, Convolution, Superposition
-from fftcls.engine.law import Law
+from fftcls.engine.law import MOST_NUMBERS, Law
 from fftcls.engine.outcomes import (
     Beam,
     Outcomes,
@@ -26,6 +26,8 @@ from fftcls.engine.transform import fourier_sums
 _ROUND_OFF = 1e-13  # of a value, relative to the range of values
 _SMALLEST_STEP = 1e-9  # a weight below this part of the range needs a layer of its own
 _MOST_BINS_LISTED = 40
+_MOST_COUNTS_LISTED = 2**21  # of a single bin, which needs no sorting
+_FARTHEST_REACH = 2**19
 
 
 class Effort(NamedTuple):
@@ -37,9 +39,11 @@ class Effort(NamedTuple):
     heavy: int  # outcomes taken out of the series
 
 
-EFFORTS = (
-    Effort(2**7, 2**11, 2**10, 0),
-    Effort(2**9, 2**15, 2**12, 0),
+SKETCH = Effort(2**5, 0, 0, 0)  # smooth and cheap, with no estimate of its error
+FIRST = Effort(2**7, 2**11, 2**10, 0)
+_SECOND = Effort(2**10, 2**14, 2**12, 0)
+_LONG_SERIES = Effort(2**13, 2**16, 2**14, 0)
+_LAYERED = (
     Effort(2**10, 2**15, 2**14, 2**8),
     Effort(2**13, 2**17, 2**17, 2**11),
     Effort(2**16, 2**19, 2**20, 2**14),
@@ -47,10 +51,30 @@ EFFORTS = (
 )
 
 
+def next_effort(effort: Effort, shortfall: float, rows: int) -> Effort | None:
+    """What to try after `effort` gave `shortfall` times the error allowed."""
+    if effort == FIRST:
+        return _SECOND
+    if effort == _SECOND:
+        # Light atoms fade as the root of the number of frequencies, which is cheap for one row.
+        return _LONG_SERIES if rows == 1 and shortfall < 4 else _LAYERED[0]
+    later = [each for each in _LAYERED if each[:2] > effort[:2]]
+    return later[0] if later and rows * later[0].frequencies <= MOST_NUMBERS else None
+
+
 def build_law(total: PoissonSum, slopes: Floats, outside: float, effort: Effort) -> Law:
     """The law of a sum without a shift. Probabilities of order `outside` may be neglected."""
+    if effort == SKETCH:  # a window for each row makes it independent of the others
+        own = total._replace(weights=np.broadcast_to(total.weights, total.rates.shape))
+        window, unknown = padded_window(own, 1e-4), np.full(1, np.nan)
+        coefficients = characteristic(own, *window, effort.frequencies)
+        return Spectrum(coefficients, window, slopes, unknown, unknown)
     if len(total.weights) > 1:  # unrelated problems, done together because they are smooth
         return _series(total, slopes, outside, effort)
+    if total.bins == 1 and effort != FIRST:
+        effort = effort._replace(listed=_MOST_COUNTS_LISTED)
+    if (most := MOST_NUMBERS // (4 * len(slopes))) < effort.listed:
+        effort = effort._replace(listed=most, heavy=min(effort.heavy, most))
     if total.sigma and not total.bins:
         return Bell(total.sigma, slopes, outside)
     if not total.sigma and not total.rates.any():
@@ -69,7 +93,7 @@ def build_law(total: PoissonSum, slopes: Floats, outside: float, effort: Effort)
     return _series(total, slopes, outside, effort)
 
 
-def is_too_many_to_list(rates: Floats, effort: Effort = EFFORTS[0]) -> Mask:
+def is_too_many_to_list(rates: Floats, effort: Effort = FIRST) -> Mask:
     """For each row, whether even the best split into halves leaves too many outcomes."""
     return log_outcome_count(rates) > 2 * math.log(effort.listed)
 
@@ -77,9 +101,24 @@ def is_too_many_to_list(rates: Floats, effort: Effort = EFFORTS[0]) -> Mask:
 def _series(total: PoissonSum, slopes: Floats, outside: float, effort: Effort) -> Spectrum:
     start, period = padded_window(total, outside)
     coefficients = characteristic(total, start, period, effort.frequencies)
-    unseen = revival_error(total, period, effort.frequencies, effort.reach)
-    unseen = unseen + lattice_error(total, period, effort.reach)
+    unseen = np.add(*_beyond(total, period, coefficients, outside, effort))
     return Spectrum(coefficients, (start, period), slopes, unseen, _floor(total, outside))
+
+
+def _beyond(
+    total: PoissonSum, period: Floats, coefficients: Complexes, outside: float, effort: Effort
+) -> tuple[Floats, Floats]:
+    """The errors from revivals past the series, and from a lattice past the search for those."""
+    reach = effort.reach
+    lattice = lattice_error(total, period, reach)
+    if effort == FIRST:
+        return revival_error(total, period, effort.frequencies, reach), lattice
+    tolerable = max(30 * outside, float(extrapolated_error(coefficients).mean()))
+    if (shortfall := float(lattice.max()) / tolerable) > 1:
+        # Looking further is far cheaper than a longer series, and mostly finds nothing.
+        reach = max(reach, min(reach << math.ceil(math.log2(shortfall)), _FARTHEST_REACH))
+        lattice = lattice_error(total, period, reach)
+    return revival_error(total, period, effort.frequencies, reach), lattice
 
 
 def _floor(total: PoissonSum, outside: float) -> Floats:
@@ -155,13 +194,11 @@ def _layered(total: PoissonSum, slopes: Floats, outside: float, effort: Effort) 
     blur = characteristic(small, start, period, count)
     whole = characteristic(large, np.zeros(1), period, count) * blur
     light = whole - taken * blur
+    left = np.abs(1 - mass[:, 0])
     # Revivals matter only where they stand out from the level that the heavy outcomes explain.
     level = 2 * float(np.mean(extrapolated_error(whole) ** 2))
-    revivals = np.sqrt(
-        np.maximum(revival_error(total, period, count, effort.reach) ** 2 - level, 0)
-    )
-    hidden = revivals + lattice_error(total, period, effort.reach)
-    left = np.abs(1 - mass[:, 0])
+    revivals, lattice = _beyond(total, period, light, outside / float(left.max() + 1e-30), effort)
+    hidden = np.sqrt(np.maximum(revivals**2 - level, 0.0)) + lattice
     unseen = np.minimum(extrapolated_error(light) + left * hidden, left)
     rest = Spectrum(light, (start, period), slopes, unseen, _floor(total, outside))
     return Superposition(law, rest)
@@ -169,9 +206,9 @@ def _layered(total: PoissonSum, slopes: Floats, outside: float, effort: Effort) 
 
 def _inner(total: PoissonSum, slopes: Floats, outside: float, limit: Effort) -> Law:
     """The law within a cluster. It is built finely only if a likely cluster lies at the point."""
-    rough = build_law(total, slopes, outside, EFFORTS[0])
+    rough = build_law(total, slopes, outside, FIRST)
     if not isinstance(rough, Spectrum):
         return rough
-    efforts = [effort for effort in EFFORTS[2:] if effort.frequencies < limit.frequencies]
-    finer = [partial(build_law, total, slopes, outside, effort) for effort in (*efforts, limit)]
+    efforts = [each for each in _LAYERED if each.frequencies < limit.frequencies] or [limit]
+    finer = [partial(build_law, total, slopes, outside, effort) for effort in efforts]
     return Adaptive(rough, finer, 10 * outside, continuous=bool(total.sigma))

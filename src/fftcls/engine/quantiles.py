@@ -20,50 +20,52 @@ class Brackets(NamedTuple):
     below: Floats
     above: Floats
     jump: Mask  # whether they enclose a single outcome
+    shares: Floats  # how much an error of the distribution function matters there
+
+
+Probe = Callable[[Floats, Floats], tuple[Floats, Floats]]
+"""From points and their shares, to the distribution function and how much its errors matter."""
 
 
 def bracket_levels(
-    cdf: Callable[[Floats], Floats],
+    probe: Probe,
     law: Law,
     shift: float,
     levels: Floats,
     width: float,
-    mass: Floats,
+    rtol: float,
     near: float | None = None,
 ) -> Brackets:
-    """Narrow each bracket to `width`, and if `law` has atoms, to a probability of `mass`.
+    """Narrow each bracket to `width`, and until no atom within it can matter.
 
-    If `cdf` can be trusted only around `near`, the crossing closest to that is taken.
+    If the function can be trusted only around `near`, the crossing closest to that is taken.
     """
     resolution = _SAME_OUTCOME * max(law.high - law.low, abs(law.low), abs(law.high), 1e-290)
-    sections = int(np.clip(40_000 // (law.cost * len(levels)), 3, 32))
+    sections = min(max(40_000 // (law.cost * len(levels)), 3), 32)
     if isinstance(law, Atoms):
         grid = np.sort(np.concatenate([law.values - resolution, law.values + resolution]))
     else:
         grid = np.linspace(law.low - resolution, law.high + resolution, 3 * sections)
-    grid = grid + shift
-    values = cdf(grid)
-    values[0], values[-1] = 0.0, 1.0  # what lies outside the range is part of the error
-    passes = (values[:-1] < levels[:, None]) & (values[1:] >= levels[:, None])
-    distance = np.arange(len(grid) - 1) if near is None else np.abs(grid[1:] - near)
+    table = np.array([grid + shift, *probe(grid + shift, np.zeros(len(grid)))])
+    table[1, 0], table[1, -1] = 0.0, 1.0  # what lies outside the range is part of the error
+    passes = (table[1, :-1] < levels[:, None]) & (table[1, 1:] >= levels[:, None])
+    distance = np.arange(len(grid) - 1) if near is None else np.abs(table[0, 1:] - near)
     first = np.argmin(np.where(passes, distance, np.inf), axis=1)
-    below, above, least, most = grid[first], grid[first + 1], values[first], values[first + 1]
-    fractions = np.linspace(0, 1, sections + 1)
+    low, high = table[:, first], table[:, first + 1]  # point, value and weight of each end
+    fractions = np.arange(1, sections) / sections
     for _ in range(60):
-        jump = above - below <= 2.5 * resolution
-        narrow = (above - below <= width) & (law.continuous | (most - least <= mass))
-        if not len(wide := np.flatnonzero(~jump & ~narrow)):
+        (widths, masses, _), shares = high - low, high[2]
+        jump, coarse = widths <= 2.5 * resolution, widths > width
+        lumpy = (masses * shares > 0.2 * rtol * levels) & (not law.continuous)
+        if not len(wide := np.flatnonzero(~jump & (coarse | lumpy))):
             break
-        points = below[wide, None] + (above - below)[wide, None] * fractions
-        values = np.empty_like(points)
-        values[:, 0], values[:, -1] = least[wide], most[wide]
-        values[:, 1:-1] = cdf(points[:, 1:-1].ravel()).reshape(len(wide), -1)
-        rows, end = np.arange(len(wide)), np.argmax(values >= levels[wide, None], axis=1)
-        below[wide], least[wide] = points[rows, end - 1], values[rows, end - 1]
-        above[wide], most[wide] = points[rows, end], values[rows, end]
-    if isinstance(law, Atoms):
-        return Brackets(below, above, jump)
+        points = (low[0, wide, None] + widths[wide, None] * fractions).ravel()
+        needs = np.repeat(np.where(coarse, 0.0, np.minimum(shares, 1.0))[wide], sections - 1)
+        inner = np.array([points, *probe(points, needs)]).reshape(3, len(wide), -1)
+        table = np.concatenate([low[:, wide, None], inner, high[:, wide, None]], axis=2)
+        rows, end = np.arange(len(wide)), np.argmax(table[1] >= levels[wide, None], axis=1)
+        low[:, wide], high[:, wide] = table[:, rows, end - 1], table[:, rows, end]
     # An end may have come to rest on the outcome itself.
-    return Brackets(
-        below - jump * resolution, above + jump * resolution, jump & (not law.continuous)
-    )
+    margin = 0.0 if isinstance(law, Atoms) else jump * resolution
+    jump &= not law.continuous
+    return Brackets(low[0] - margin, high[0] + margin, jump, np.minimum(shares, 1.0))

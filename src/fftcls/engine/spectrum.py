@@ -8,7 +8,7 @@ from functools import cache
 import numpy as np
 
 from fftcls.arrays import Complexes, Floats
-from fftcls.engine.law import BEYOND, ERROR
+from fftcls.engine.law import BEYOND, ERROR, SMEAR
 from fftcls.engine.sums import PoissonSum
 from fftcls.engine.transform import fourier_sums, phase_powers
 
@@ -76,6 +76,7 @@ class Spectrum:
         self._start, self._period = start[:, None], period[:, None]
         self._mass = coefficients[:, :1, None].real
         self._unseen, self._floor = unseen[:, None, None], floor[:, None, None]
+        self._blur = np.minimum(self._period[..., None] / (2 * count), 2.0)
         decay = slopes * self._period  # per period
         self._lower = (decay >= 0)[..., None]
         self._decay = np.abs(decay)[..., None] + 1e-200
@@ -92,11 +93,13 @@ class Spectrum:
         depth = np.where(self._lower, inside[:, None], 1 - inside[:, None])
         fallen = np.expm1(-self._decay * depth)
         sums = self._series(inside) - self._at_ends[..., None] * (1 + fallen[:, :, None])
-        result = np.zeros((3, *fallen.shape))
+        result = np.zeros((4, *fallen.shape))
         result[BEYOND] = sums[:, :, 0].real - self._mass * fallen / self._decay
         bands = sums[:, :, 1:]
-        result[ERROR] = np.sqrt((bands * bands.conj()).real.sum(axis=2)) + self._floor
-        result[ERROR] += self._unseen * (np.abs(depth - 0.5) < 0.5 - _MARGIN / 2)
+        error = np.sqrt((bands * bands.conj()).real.sum(axis=2))
+        error += self._unseen * (np.abs(depth - 0.5) < 0.5 - _MARGIN / 2)
+        result[ERROR], result[SMEAR] = error, error * self._blur
+        result[ERROR:] += self._floor
         if (past := np.abs(anywhere - inside)).any():
             result[BEYOND] *= np.exp(-self._decay * past[:, None])
         return result

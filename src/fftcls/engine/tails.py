@@ -8,8 +8,8 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from fftcls.arrays import Floats
-from fftcls.engine.law import ERROR, MOST_NUMBERS, Law
-from fftcls.engine.planning import EFFORTS, build_law
+from fftcls.engine.law import ERROR, Law
+from fftcls.engine.planning import FIRST, Effort, build_law, next_effort
 from fftcls.engine.sums import PoissonSum
 from fftcls.engine.tilt import cumulant, tilted_rates
 
@@ -22,6 +22,7 @@ class LogTails(NamedTuple):
     lower: Floats
     upper: Floats
     error: Floats  # absolute, of either tail
+    smear: Floats  # the part of it that is not shared between the hypotheses
 
 
 class Tilted:
@@ -34,8 +35,15 @@ class Tilted:
     law: Law
     _errors: Floats  # of the law, at the latest points
 
-    def __init__(self, total: PoissonSum, tilt: Floats, hypotheses: Floats, rtol: float) -> None:
-        self._rtol, self._outside, self._level = rtol, 1e-3 * min(rtol, 1e-3), 0
+    def __init__(
+        self,
+        total: PoissonSum,
+        tilt: Floats,
+        hypotheses: Floats,
+        rtol: float,
+        effort: Effort = FIRST,
+    ) -> None:
+        self._rtol, self._outside, self.effort = rtol, 1e-3 * min(rtol, 1e-3), effort
         self._slopes = hypotheses - tilt[:, None]
         tilts = np.empty((len(tilt), len(hypotheses) + 1))
         tilts[:, 0], tilts[:, 1:] = tilt, hypotheses
@@ -44,22 +52,24 @@ class Tilted:
         self.shift = total.shift + float(tilt[0]) * total.sigma**2
         rates = tilted_rates(total, tilt)
         self._total = PoissonSum(total.weights, rates, total.origin, 0.0, total.sigma)
-        self.law = build_law(self._total, self._slopes, self._outside, EFFORTS[0])
+        self.law = build_law(self._total, self._slopes, self._outside, effort)
 
     def log_scale(self, points: Floats) -> Floats:
         """The density of each hypothesis over the tilted one."""
         return self._log_scale + self._slopes[..., None] * points
 
-    def at(self, points: Floats) -> LogTails:
-        values = np.maximum(self.law.tail(points - self.shift, np.ones(len(points))), 0.0)
+    def at(self, points: Floats, shares: Floats | None = None) -> LogTails:
+        """The tails at `points`. Those with `shares` below 1 may be that much less precise."""
+        shares = np.ones(len(points)) if shares is None else shares
+        values = np.maximum(self.law.tail(points - self.shift, shares), 0.0)
         self._errors = values[ERROR]
         values[1] += values[0]
         with np.errstate(divide="ignore"):
-            beyond, with_ties, error = np.log(values) + self.log_scale(points)
+            beyond, with_ties, error, smear = np.log(values) + self.log_scale(points)
             near = np.minimum(with_ties, 0.0)
             far = np.log(-np.expm1(np.minimum(beyond, 0.0)))
         lower = self._slopes[..., None] >= 0
-        return LogTails(np.where(lower, near, far), np.where(lower, far, near), error)
+        return LogTails(np.where(lower, near, far), np.where(lower, far, near), error, smear)
 
     def refined(self, measure: Callable[[], tuple[T, float]]) -> tuple[T, float]:
         """Repeat `measure`, which gives a value and its relative error, until that is small.
@@ -73,17 +83,12 @@ class Tilted:
         return best
 
     def _improve(self, error: float) -> bool:
-        if self._level + 1 == len(EFFORTS):
+        effort = next_effort(self.effort, error / self._rtol, len(self._slopes))
+        if effort is None:
             return False
-        effort = EFFORTS[self._level + 1]
-        rows = len(self._slopes)
-        if rows * effort.frequencies > MOST_NUMBERS:
-            return False
-        self._level += 1
         # What may be neglected depends on how small the tail turned out under this tilt.
         allowed = float(self._errors.mean(axis=0).max()) * self._rtol / min(error, 1e3)
         self._outside = max(min(0.5 * self._outside, allowed / 100), 1e-40)
-        most = MOST_NUMBERS // (4 * rows)
-        effort = effort._replace(listed=min(effort.listed, most), heavy=min(effort.heavy, most))
+        self.effort = effort
         self.law = build_law(self._total, self._slopes, self._outside, effort)
         return True

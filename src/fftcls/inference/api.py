@@ -12,7 +12,6 @@ from scipy.special import ndtri, ndtri_exp
 from fftcls.adapter import NegativeYieldError
 from fftcls.engine.pair import BAND_SIGMAS, Tails
 from fftcls.inference.batch import observed_together
-from fftcls.inference.calculator import Calculator
 from fftcls.inference.evidence import Call
 from fftcls.inference.limits import Crossing, LimitSearch
 from fftcls.inference.options import checked_cl, checked_mu, checked_options
@@ -23,7 +22,8 @@ from fftcls.results import Band, Curve, DiscoveryResult, HypotestResult, Lazy, L
 
 _EDGES = range(len(BAND_SIGMAS))
 _CURVE_POINTS = 25
-_ROUGH_RTOL = 1e-2  # of `hybrid`, while it looks for a limit and for the curve
+_CURVE_SLACK = 10  # times rtol: the curve is for the eye
+_ROUGH_RTOL = 1e-2  # of `hybrid`, while it looks for a limit
 
 
 def hypotest(
@@ -126,12 +126,11 @@ def upper_limit(
     depth = -math.log1p(-cl)
     guess = signal_scale(call.likelihood, max(-float(ndtri((1 - cl) / 2)), math.sqrt(depth)))
     # CLs changes at least `depth` times as fast as mu, unless uncertainties flatten it.
-    calculator = rough_calculator = call.calculator(0.5 * rtol * min(depth, 3.0))
+    calculator = call.calculator(0.5 * rtol * min(depth, 3.0), aim=-depth)
     search = LimitSearch(calculator, cl, rtol, shared_band=not call.samples_priors)
     rough = None
     if call.samples_priors and rtol < _ROUGH_RTOL:
-        rough_calculator = call.calculator(_ROUGH_RTOL)
-        rough = LimitSearch(rough_calculator, cl, _ROUGH_RTOL, shared_band=False)
+        rough = LimitSearch(call.calculator(_ROUGH_RTOL), cl, _ROUGH_RTOL, shared_band=False)
 
     def checked(what: str, crossings: list[Crossing]) -> list[Crossing]:
         call.check(what, max(crossing.rel_error for crossing in crossings))
@@ -155,13 +154,14 @@ def upper_limit(
         q_obs=evidence.observed().q if observed else None,
         rel_error=max(crossing.rel_error for crossing in shown),
         _expected=Lazy(lambda: _in_order([crossing.mu for crossing in band.get()])),
-        _curve=Lazy(lambda: _curve(rough_calculator, call.blind, [*shown, *band.get()])),
+        _curve=Lazy(lambda: _curve(call, [*shown, *band.get()])),
         **call.common_fields(lambda: evidence, cl=cl),
     )
 
 
-def _curve(calculator: Calculator, blind: bool, limits: list[Crossing]) -> Curve:
+def _curve(call: Call, limits: list[Crossing]) -> Curve:
     """CLs at the centres of even bins, from 0 to a little beyond the largest limit."""
+    calculator, blind = call.calculator(min(_CURVE_SLACK * call.options.rtol, 0.1)), call.blind
     top = max(limit.mu for limit in limits)
     centres = (np.arange(_CURVE_POINTS) + 0.5) / (_CURVE_POINTS - 0.5)
     try:

@@ -50,16 +50,18 @@ class Draws:
     def around(self, aim: Aim, first: int, last: int, step: int) -> Iterator[tuple[Floats, Floats]]:
         """Points `first` to `last` of every replicate, `step` at a time, with their log weights.
 
-        The best-stratified coordinate is turned onto the direction that matters most.
+        The best-stratified coordinate is turned onto the direction that matters most, and
+        the next ones go to the priors in order of their effect.
         """
         while len(self._points) < last:
             more = np.stack([s.random(len(self._points) or 8) for s in self._sequences], axis=1)
             self._points = np.concatenate([self._points, ndtri(more + 2.0**-31)])
-        mirror = aim.direction / (np.linalg.norm(aim.direction) or 1.0)
+        order = np.argsort(-np.abs(aim.direction), kind="stable")
+        mirror = aim.direction[order] / (np.linalg.norm(aim.direction) or 1.0)
         mirror[0] += math.copysign(1.0, mirror[0])
         for at in range(first, last, step):
             z = self._points[at : min(at + step, last)].reshape(-1, self.size)
-            z = z - np.outer(z @ mirror, mirror * (2 / (mirror @ mirror)))
+            z = (z - np.outer(z @ mirror, mirror * (2 / (mirror @ mirror))))[:, np.argsort(order)]
             yield z + aim.centre, -(z @ aim.centre) - aim.centre @ aim.centre / 2
 
 

@@ -63,7 +63,7 @@ class EnsemblePDF:
         tilted = Tilted(total, saddle_point(total, value), np.zeros(1), self._rtol)
 
         def measure() -> tuple[float, float]:
-            lower, _, error = (part.item() for part in tilted.at(np.array([value])))
+            lower, _, error, _ = (part.item() for part in tilted.at(np.array([value])))
             return lower, math.exp(min(error - lower, 700.0))
 
         lower, error = tilted.refined(measure)

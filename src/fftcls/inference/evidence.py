@@ -31,7 +31,7 @@ class Call:
         options = self.options
         return options.method == "hybrid" and not options.toys and bool(self.likelihood.names)
 
-    def calculator(self, rtol: float) -> Calculator:
+    def calculator(self, rtol: float, aim: float | None = None) -> Calculator:
         method, _, toys, seed = self.options
         if toys:
             from fftcls.inference.toys import ToyCalculator
@@ -44,8 +44,8 @@ class Call:
         if self.samples_priors:
             from fftcls.inference.hybrid import HybridCalculator
 
-            return HybridCalculator(self.likelihood, rtol, seed)
-        return ProfileCalculator(self.likelihood, rtol)
+            return HybridCalculator(self.likelihood, rtol, seed, with_p0=aim is None)
+        return ProfileCalculator(self.likelihood, rtol, aim)
 
     def check(self, what: str, rel_error: float) -> None:
         """Warn if a number falls short of the tolerance. Toys only report their error."""

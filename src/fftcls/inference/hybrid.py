@@ -26,7 +26,8 @@ _NOTICEABLE_SHARE = 1e-4  # of the prior, in which a yield is negative
 
 
 class HybridCalculator:
-    def __init__(self, likelihood: Likelihood, rtol: float, seed: int) -> None:
+    def __init__(self, likelihood: Likelihood, rtol: float, seed: int, with_p0: bool) -> None:
+        self.with_p0 = with_p0  # whether a test must give p0 precisely too
         self.likelihood, self.rtol, self.priors = likelihood, rtol, Priors(likelihood)
         self.draws = Draws(max(self.priors.size, 1), seed)
 
@@ -123,24 +124,24 @@ class HybridComparison:
 
     def observed(self) -> Tails:
         if None not in self._tails:
-            rtol, point = self._calculator.rtol / 2, np.zeros(1)
-            sb = self.mixture(True, rtol).tails(point, self._seen)
+            calculator, point = self._calculator, np.zeros(1)
+            sb = self.mixture(True, 0.7 * calculator.rtol).tails(point, self._seen)
             clsb, error = float(sb.lower[0]), float(sb.lower_error[0])
             tails = Tails(clsb, 0.0, -math.inf, error, -math.inf)
             if not self._seen:
-                clb, p0, clb_error, p0_error = np.ravel(
-                    self.mixture(False, rtol).tails(point, upper=True)
+                b = self.mixture(False, 0.7 * calculator.rtol).tails(
+                    point, upper=calculator.with_p0
                 )
-                error = max(error + clb_error, p0_error)
-                tails = Tails(
-                    min(clsb, float(clb)), float(clb), float(p0), float(error), self._q_at_origin
-                )
+                clb, p0, clb_error, p0_error = np.ravel(b).tolist()
+                # The same points serve both, so their errors cancel more often than they add.
+                error = max(math.hypot(error, clb_error), p0_error * calculator.with_p0)
+                tails = Tails(min(clsb, clb), clb, p0, error, self._q_at_origin)
             self._tails[None] = tails
         return self._tails[None]
 
     def expected(self, index: int) -> Tails:
         if index not in self._tails:
-            b, sb = (self.mixture(signal, self._calculator.rtol / 3) for signal in (False, True))
+            b, sb = (self.mixture(signal, self._calculator.rtol / 2.5) for signal in (False, True))
             x, clb, clsb, error = _at_level(b, sb, float(BAND_LEVELS[index]), past=True)
             self._tails[index] = Tails(min(clsb, clb), clb, math.nan, error, float(self.q(x)))
         return self._tails[index]
@@ -198,10 +199,10 @@ def _at_level(first: Mixture, second: Mixture, level: float, past: bool) -> tupl
     at = 2 if past or not jump else 1
     errors = float(own.lower_error[at]), float(other.lower_error[at])
     if jump:
-        error = sum(errors) if past else errors[1] if other.lower[at] > -math.inf else 0.0
+        error = math.hypot(*errors) if past else errors[1] if other.lower[at] > -math.inf else 0.0
         return float(points[at]), float(own.lower[at]), float(other.lower[at]), error
     rise, run = other.lower[3] - other.lower[0], own.lower[3] - own.lower[0]
     elasticity = float(rise / run) if run > 0 and math.isfinite(rise) else 1.0
     gap = math.log(level) - float(own.lower[at])
-    error = errors[1] + elasticity * (errors[0] + gap * gap)
+    error = math.hypot(errors[1], elasticity * errors[0]) + elasticity * gap * gap
     return float(points[at]), math.log(level), float(other.lower[at]) + elasticity * gap, error

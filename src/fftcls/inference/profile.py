@@ -27,8 +27,14 @@ _FIT_NOISE = 1e-6
 class ProfileCalculator:
     """Without nuisance parameters this is the exact calculation."""
 
-    def __init__(self, likelihood: Likelihood, rtol: float, data: Dataset | None = None) -> None:
-        self.likelihood, self.rtol, self._data = likelihood, rtol, data
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        rtol: float,
+        aim: float | None = None,
+        data: Dataset | None = None,
+    ) -> None:
+        self.likelihood, self.rtol, self.aim, self._data = likelihood, rtol, aim, data
 
     @cached_property
     def fits(self) -> Fits:
@@ -77,7 +83,9 @@ class ProfileCalculator:
             blind = likelihood.observed is None
             typical = likelihood.asimov(mu, likelihood.start if blind else self.fits.at(mu).theta)
             counts = np.where(likelihood.yields(0.0, likelihood.start) > 0, typical.counts, 0.0)
-            calculator = ProfileCalculator(likelihood, self.rtol, typical._replace(counts=counts))
+            calculator = ProfileCalculator(
+                likelihood, self.rtol, data=typical._replace(counts=counts)
+            )
         pair = calculator.compare(mu).pair
         (log_p0, error), three, five = pair.median_log_p0(), pair.power(3.0), pair.power(5.0)
         reach = Reach(
@@ -131,9 +139,8 @@ class ProfileComparison:
                 exposure = np.append(exposure, np.ones(len(poisson)))
                 data = None if data is None else np.append(data, aux[poisson])
         events = from_yields(background, added, exposure, data)
-        return Pair(
-            events.llr, events.b, events.sb, events.data, shift, sigma, rtol=calculator.rtol
-        )
+        rates = events.llr, events.b, events.sb, events.data
+        return Pair(*rates, shift, sigma, rtol=calculator.rtol, aim=calculator.aim)
 
     def observed(self) -> Tails:
         if self._observed is None:

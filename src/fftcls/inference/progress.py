@@ -3,9 +3,6 @@
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from importlib.util import find_spec
-
-from fftcls.errors import InputError
 
 _PATIENCE = 0.5  # seconds before a bar appears unasked
 
@@ -22,9 +19,7 @@ def progress_bar(total: int, show: bool | None) -> Iterator[Callable[[int], obje
     With `show=None` a bar appears if someone can see it and the work takes a while.
     """
     wanted = _is_watched() if show is None else show
-    if not wanted or find_spec("tqdm") is None:
-        if show:
-            raise InputError("a progress bar needs tqdm. Install 'fftcls[progress]'.")
+    if not wanted:
         yield lambda count: None
         return
     from tqdm import tqdm  # the text bar, which needs no widgets in a notebook

@@ -133,6 +133,9 @@ def _fill(
     elif data is not None:
         inputs["data"] = data
     templates = {what: as_template(x, f"{place}, {what}", flow) for what, x in inputs.items()}
+    filled_from = [x.sources for x in inputs.values() if isinstance(getattr(x, "sources", 0), str)]
+    if filled_from:  # by `fill`, which lists its files
+        sources = tuple(dict.fromkeys([*sources, *"\n".join(filled_from).splitlines()]))
     binning = common_binning(templates)
     if 0 in binning.shape:
         raise InputError(f"{place} has no bins. Fill its histograms first.")

@@ -1,0 +1,54 @@
+"""Whole commands: start-up, and the two published scans."""
+
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+from timing import Row, duration
+
+FFTCLS = [sys.executable, "-m", "fftcls"]
+LEP = Path(__file__).parent.parent / "fixtures" / "lep.root"
+
+
+def elapsed(command, repeats=1):
+    """The shortest time on the clock, and what the command printed."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        done = subprocess.run(command, capture_output=True, text=True, check=True)
+        times.append(time.perf_counter() - start)
+    return min(times), done
+
+
+def start_up():
+    _, done = elapsed([sys.executable, "-X", "importtime", *FFTCLS[1:], "--help"])
+    loaded = [name for name in ("numpy", "scipy", "uproot", "hist") if f" {name}\n" in done.stderr]
+    seconds, _ = elapsed([*FFTCLS, "--help"], 5)
+    measured = f"{duration(seconds)}, loading {', '.join(loaded) or 'no numerical library'}"
+    yield Row("`fftcls --help`", measured, "none", not loaded)
+    bare, _ = elapsed(
+        [sys.executable, "-c", "import uproot, awkward, hist, numpy, scipy.special"], 7
+    )
+    flags = ["--channel", "*", "--signal", "higgs105", "--background", "bkg_*", "--data", "data"]
+    ours, _ = elapsed([*FFTCLS, "limit", LEP, *flags], 7)
+    measured = f"{duration(ours)}, against {duration(bare)} to import its dependencies"
+    yield Row("A small `fftcls limit`", measured, "at most 0.3 s more", ours - bare <= 0.3)
+
+
+def scan(work, arguments, points):
+    seconds, done = elapsed([*FFTCLS, "scan", *arguments, "--json"])
+    result = json.loads(done.stdout)
+    finished = sum(limit is not None for limit in result["observed"])
+    measured = f"{duration(seconds)} for {finished} limits with their bands"
+    return Row(work, measured, f"all {points}", finished == points)
+
+
+def run(data, scratch):
+    yield from start_up()
+    if data:
+        atlas, card = data / "atlas-sbottom", data / "combine" / "htt" / "htt_multiple_regions.txt"
+        patches = [atlas / "BkgOnly.json", "--patch", atlas / "all-patches.tar.gz"]
+        yield scan("ATLAS sbottom scan, `profile`", patches, 217)
+        yield scan("CMS H to tau tau scan, `profile`", [card, "--mass", "110:145:5"], 8)

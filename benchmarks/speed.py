@@ -1,0 +1,44 @@
+"""Time fftcls beside its peers in one run, check that the answers agree, and print a table.
+
+    pip install -e ".[test]" jax && pip install --pre root
+    python benchmarks/speed.py [--data FOLDER] [PART ...]
+
+docs/performance.md says which public files FOLDER holds. The exit status is 1 if an answer
+disagrees or a target is missed.
+"""
+
+import argparse
+import importlib
+import os
+import sys
+import tempfile
+from pathlib import Path
+
+PARTS = ("paper", "beside_pyhf", "hybrid_toys", "scaling", "commands")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}")
+    parser.add_argument("--data", type=Path, help="the folder with the ATLAS and CMS files")
+    args = parser.parse_args()
+    if unknown := set(args.parts) - set(PARTS):
+        parser.error(f"no part is called {unknown.pop()!r}")
+    # One thread for everyone, set before NumPy loads.
+    os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1")
+    if not args.data:
+        print("Without --data, the rows on ATLAS and CMS files are left out.\n")
+    print("| Work / peer | Measured | Target | Agreement |\n|---|---|---|---|")
+    good = True
+    with tempfile.TemporaryDirectory() as scratch:
+        for part in args.parts or PARTS:
+            for row in importlib.import_module(part).run(args.data, Path(scratch)):
+                target = row.target + ("" if row.met else ", **missed**")
+                agreement = row.agreement + ("" if row.agrees else ", **disagrees**")
+                print(f"| {row.work} | {row.measured} | {target} | {agreement} |", flush=True)
+                good &= row.met and row.agrees
+    return int(not good)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,43 @@
+"""Measure and report. Every figure is processor time, so that other jobs disturb it little."""
+
+import time
+from typing import NamedTuple
+
+
+class Row(NamedTuple):
+    """One measurement beside its target."""
+
+    work: str
+    measured: str
+    target: str
+    met: bool
+    agreement: str = ""
+    agrees: bool = True
+
+
+def timed(work, repeats=5):
+    """The shortest of several runs, and what the last one gave."""
+    times = []
+    for _ in range(repeats):
+        start = time.process_time()
+        value = work()
+        times.append(time.process_time() - start)
+    return min(times), value
+
+
+def duration(seconds):
+    if seconds >= 1000:
+        return f"{seconds:,.0f} s"
+    return f"{seconds:.3g} s" if seconds >= 1 else f"{1e3 * seconds:.3g} ms"
+
+
+def on_new_models(make, work, repeats=10):
+    """The time for `work` on what has been read, but not yet compiled or fitted."""
+    fresh = iter([make() for _ in range(repeats)])
+    return timed(lambda: work(next(fresh)), repeats)
+
+
+def race(work, ours, theirs, target, agreement, agrees):
+    """A row for our time and a peer's."""
+    measured = f"{duration(ours)} against {duration(theirs)}: {theirs / ours:,.{int(theirs < 10 * ours)}f}x"
+    return Row(work, measured, f"{target:,}x", theirs / ours >= target, agreement, bool(agrees))

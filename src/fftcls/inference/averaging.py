@@ -1,0 +1,164 @@
+"""Average tail probabilities over draws from the priors, until their error is small enough."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from fftcls.arrays import Floats
+from fftcls.engine.decisive import lower_tail_with_bottom_events, lower_tail_with_top_events
+from fftcls.engine.planning import FIRST, SKETCH, Effort
+from fftcls.engine.spectrum import Spectrum
+from fftcls.engine.sums import PoissonSum
+from fftcls.engine.tails import Tilted
+from fftcls.engine.tilt import saddle_point
+from fftcls.inference.draws import REPLICATES, Aim, Draws
+
+# Points in each replicate.
+_FIRST_POINTS, _MOST_POINTS, _MOST_COSTLY_POINTS = 16, 2**15, 2**10
+_MOST_DRAWN_NUMBERS = 2**25
+_STANDARD_ERRORS = 2.5  # of the sampling, that count as its error
+_LOWER, _UPPER, _NOT_LOWER, _NOT_UPPER, _ERROR = range(5)
+
+Rates = Callable[[Floats], tuple[PoissonSum, Floats]]
+"""For rows of standard normal numbers: the statistic, and the rate of events that only a signal
+has. That rate carries the sign of their infinite weight."""
+
+
+class Averaged(NamedTuple):
+    """The logarithms of both inclusive tails and their relative errors, for each point."""
+
+    lower: Floats
+    upper: Floats
+    lower_error: Floats
+    upper_error: Floats
+
+
+def tails_of_draws(
+    tilted: Tilted, decisive: Floats, points: Floats, seen: float
+) -> tuple[Floats, Floats, Floats]:
+    """For each draw and point, the logarithms of both tails and of their absolute error."""
+    lower, upper, error, _ = (part[:, 0] for part in tilted.at(points))
+    if not (seen or decisive.any()):
+        return lower, upper, error
+    rates = np.abs(decisive[:, None])
+    if decisive.min() < 0:
+        return lower_tail_with_bottom_events(lower, rates), upper - rates, error - rates
+    lower = lower_tail_with_top_events(lower, rates, seen)
+    error = np.minimum(error - rates, lower) if seen else error - rates
+    return lower, lower_tail_with_bottom_events(upper, rates), error
+
+
+class _Sums:
+    """For each replicate, the weighted sums of the tails over its first `count` points."""
+
+    def __init__(self, tails: Callable[[Floats, Floats], Floats], points: int) -> None:
+        self._tails, self.count = tails, 0
+        self._logs = np.full((5, REPLICATES, points), -np.inf)
+        self.means: dict[int, Floats] = {}  # as logarithms, at every count so far
+
+    def double(self, draws: Draws, aim: Aim, step: int) -> None:
+        count = 2 * self.count or _FIRST_POINTS
+        for z, log_weights in draws.around(aim, self.count, count, step):
+            parts = self._tails(z, log_weights).reshape(5, -1, *self._logs.shape[1:])
+            self._logs = np.logaddexp(self._logs, _log_sum(parts, axis=1))
+        self.count, self.means[count] = count, self._logs - math.log(count)
+
+
+def average_tails(
+    draws: Draws, aim: Aim, rates: Rates, points: Floats, seen: float, upper: bool, rtol: float
+) -> Averaged:
+    """The tails at `points`. The tolerance applies at the middle one, to `upper` only if true.
+
+    Where each draw is costly because it is lumpy, most draws get only a smooth sketch. The ratio
+    of the true tails to the sketched ones varies little, so few draws settle it.
+    """
+    focus, effort, costly = len(points) // 2, FIRST, False
+
+    def weighted(z: Floats, log_weights: Floats, start: Effort) -> Floats:
+        nonlocal effort, costly
+        total, decisive = rates(z)
+        tilted = Tilted(total, saddle_point(total, aim.point), np.zeros(1), 0.3 * rtol, start)
+
+        def measure() -> tuple[Floats, float]:
+            lower, above, error = tails_of_draws(tilted, decisive, points, seen)
+            with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+                complements = np.log(-np.expm1(np.minimum([lower, above], 0.0)))
+                parts = np.array([lower, above, *complements, error]) + log_weights[:, None]
+                totals = _log_sum(parts[..., focus], axis=1)
+                return parts, float(np.exp(totals[_ERROR] - totals[: 1 + upper]).max())
+
+        if start == SKETCH:
+            return np.nan_to_num(measure()[0], nan=-np.inf, neginf=-np.inf)
+        parts, _ = tilted.refined(measure)
+        effort = tilted.effort
+        costly = effort != FIRST or (total.bins > 1 and not isinstance(tilted.law, Spectrum))
+        return parts
+
+    exact = _Sums(lambda z, log_weights: weighted(z, log_weights, effort), len(points))
+    sketch = _Sums(lambda z, log_weights: weighted(z, log_weights, SKETCH), len(points))
+    step = min(max(2**18 // (REPLICATES * (rates(aim.centre[None])[0].bins + 1)), 1), 64)
+    most = min(_MOST_POINTS, _MOST_DRAWN_NUMBERS // (REPLICATES * draws.size))
+    rare_above = bool(aim.centre @ aim.direction > 0)
+    exact.double(draws, aim, step)
+    while True:
+        replicates, unsettled = exact.means[exact.count], math.inf
+        if sketch.count > exact.count:
+            replicates, settled = _corrected(replicates, sketch, exact.count)
+            unsettled = float(_estimate(settled, rare_above)[1][: 1 + upper, focus].max())
+        result, sampling = _estimate(replicates, rare_above)
+        errors = np.array(result[2:])[: 1 + upper, focus]
+        worst = float(sampling[: 1 + upper, focus].max())
+        # More draws are of no use against an error of the engine.
+        if not (errors.max() > rtol and worst > 0.3 * errors.max()):
+            return result
+        if costly and sketch.count <= exact.count and 2 * exact.count <= most:
+            while sketch.count <= exact.count:
+                sketch.double(draws, aim, step)
+        elif costly and unsettled < 0.7 * worst and 2 * sketch.count <= most:
+            sketch.double(draws, aim, step)
+        elif 2 * exact.count <= (_MOST_COSTLY_POINTS if effort != FIRST else most):
+            if 0.3 * worst > unsettled:
+                return result
+            exact.double(draws, aim, step)
+        else:
+            return result
+
+
+def _corrected(exact: Floats, sketch: _Sums, count: int) -> tuple[Floats, Floats]:
+    """The sketches of many draws, times the ratio from few. Also that with only the ratio's scatter."""
+    few, many = sketch.means[count], sketch.means[sketch.count]
+    usable = np.isfinite(few + many).all(axis=1, keepdims=True)
+    pooled = _log_sum(many, axis=1)[:, None] - math.log(REPLICATES)
+    few = np.where(usable, few, 0.0)
+    return np.where(usable, exact - few + many, exact), np.where(
+        usable, exact - few + pooled, exact
+    )
+
+
+def _log_sum(logs: Floats, axis: int) -> Floats:
+    top = np.maximum(logs.max(axis=axis, keepdims=True), -1e300)
+    with np.errstate(divide="ignore"):
+        return np.asarray(np.log(np.exp(logs - top).sum(axis=axis)) + top.squeeze(axis))
+
+
+def _estimate(replicates: Floats, rare_above: bool) -> tuple[Averaged, Floats]:
+    """Combine the replicates. Also gives the sampling part of the two relative errors.
+
+    The draws serve the smaller tail, so the larger is 1 minus the average of its complement.
+    """
+    means = _log_sum(replicates, axis=1) - math.log(REPLICATES)
+    direct, complement = slice(_LOWER, _NOT_LOWER), slice(_NOT_LOWER, _ERROR)
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        scatter = np.nan_to_num(np.exp(replicates - means[:, None]).std(axis=1, ddof=1))
+        log_errors = np.log(scatter * (_STANDARD_ERRORS / math.sqrt(REPLICATES))) + means
+        indirect = np.log(-np.expm1(np.minimum(means[complement], 0.0)))
+        use = np.array([[rare_above], [not rare_above]]) & (means[complement] < math.log(0.9))
+        tails = np.minimum(np.where(use, indirect, means[direct]), 0.0)
+        log_errors = np.where(use, log_errors[complement], log_errors[direct])
+        sampling = np.nan_to_num(np.exp(log_errors - tails))
+        errors = sampling + np.exp(means[_ERROR] - tails)
+    return Averaged(tails[0], tails[1], errors[0], errors[1]), sampling

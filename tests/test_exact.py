@@ -1,0 +1,184 @@
+"""Without nuisance parameters there is one right answer, and `rel_error` must cover it."""
+
+import brute_force
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import fftcls
+from fftcls import Channel, hypotest
+
+SEEDS = st.integers(0, 2**32 - 1)
+
+
+def tails(result):
+    return np.array([result.clsb, result.clb, result.p0])
+
+
+def assert_enumerated(signal, background, data, rtol=1e-3):
+    result = hypotest(Channel(signal=signal, background=background, data=data), rtol=rtol)
+    wanted = np.exp(brute_force.enumerated(signal, background, data))
+    assert result.rel_error <= rtol
+    assert tails(result) == pytest.approx(wanted, rel=result.rel_error + 1e-8, abs=0)
+
+
+def few_bins(rng, smallest=-14):
+    """Up to four bins: rare and crowded, with weights tiny, equal, negative or in simple ratios."""
+    bins = rng.integers(1, 5)
+    background = 10 ** rng.uniform(-3, [3.5, 2.7, 1.3, 0.4][bins - 1], bins)
+    background[rng.random(bins) < 0.1] = 10 ** rng.uniform(-9, -4)
+    signal = 10 ** rng.uniform(-2, 0.6, bins) * np.sqrt(background + 1)
+    signal *= np.where(rng.random(bins) < 0.2, 10 ** rng.uniform(smallest, 0, bins), 1)
+    if rng.random() < 0.25 and background.max() < 10:
+        signal = background * rng.choice([1, 2, 3, 0.5, -0.5], bins)
+    return signal, background, rng.poisson(background + signal * rng.choice([0, 1])).astype(float)
+
+
+@given(SEEDS)
+def test_few_bins_equal_enumeration(seed):
+    assert_enumerated(*few_bins(np.random.default_rng(seed)))
+
+
+@given(SEEDS)
+def test_band_equals_enumeration(seed):
+    signal, background, _ = few_bins(np.random.default_rng(seed), smallest=-2)
+    background = np.maximum(background, 1e-3)
+    result = hypotest(Channel(signal=signal, background=background))
+    wanted = brute_force.enumerated_band(signal, background)
+    assert result.cls_expected == pytest.approx(wanted, rel=result.rel_error + 1e-7)
+
+
+@given(SEEDS)
+def test_middle_ground_equals_enumeration(seed):
+    """Too lumpy for a series, and at the first attempt too many outcomes to list."""
+    rng = np.random.default_rng(seed)
+    bins = rng.integers(5, 13)
+    background = 10 ** rng.uniform(-2, 0, bins)
+    background *= rng.uniform(0.5, 30 / bins) / background.sum()
+    signal = background * 10 ** rng.uniform(-rng.choice([1, 4, 12]), 0.3, bins)
+    data = rng.poisson(background + signal * rng.choice([0, 1])).astype(float)
+    result = hypotest(Channel(signal=signal, background=background, data=data))
+    wanted, left_out = brute_force.in_two_halves(signal, background, data)
+    assert (np.abs(tails(result) - wanted) <= result.rel_error * wanted + left_out).all()
+
+
+@given(SEEDS)
+def test_middle_ground_agrees_with_importance_sampling(seed):
+    rng = np.random.default_rng(seed)
+    bins = rng.integers(12, 31)
+    background = 10 ** rng.uniform(-2, 0, bins)
+    background *= 10 ** rng.uniform(0, 1.3) / background.sum()
+    signal = background * 10 ** rng.uniform(-rng.choice([1, 3, 8]), 1, bins)
+    data = rng.poisson(background + signal * rng.choice([0, 1])).astype(float)
+    result = hypotest(Channel(signal=signal, background=background, data=data))
+    wanted, errors = brute_force.importance_sampled(signal, background, data, 60_000)
+    assert (np.abs(tails(result) - wanted) <= result.rel_error * wanted + 5 * errors + 1e-12).all()
+
+
+@pytest.mark.parametrize(
+    ("signal", "background", "data"),
+    [
+        ([2.0, 6.0, 0.7], [2.0, 2.0, 0.1], [3, 1, 0]),  # ln 2, ln 4 and ln 8
+        ([1.0, 2.0, 5.0], [1.0, 1.0, 1.0], [1, 1, 2]),  # ln 2 + ln 3 = ln 6
+        ([1.0, 1.00002, 30.0], [20.0, 20.0, 0.2], [24, 15, 0]),  # close, but no tie
+        ([3.0, -2.0], [3.0, 4.0], [5, 3]),  # ln 2 and -ln 2
+        ([40.0, 55.0], [3.0, 0.2], [45, 60]),  # p0 near 1e-160
+        ([200.0, 90.0], [4.0, 2.0], [3, 2]),  # CLs near 1e-120
+        ([2.0, 1.0], [1e-9, 4.0], [0, 30]),  # one rare event would outrank a large excess
+        ([2.0, 1e-12], [1.0, 60.0], [0, 8]),  # the deficit is all in a bin of no weight
+        ([150.0, 20.0], [9000.0, 1200.0], [9100, 1190]),
+    ],
+)
+def test_awkward_outcomes(signal, background, data):
+    assert_enumerated(signal, background, data)
+
+
+def test_a_tighter_tolerance_is_met():
+    assert_enumerated([1.1, 0.7, 2.0, 0.3], [2.0, 0.9, 0.4, 3.0], [3, 0, 1, 2], rtol=1e-7)
+
+
+@pytest.mark.parametrize("events", [0.5, 30.0, 2e4, 1e6, 1e8])
+@pytest.mark.parametrize("storage", [np.float32, np.float64])
+def test_flat_ratio_is_a_counting_experiment(events, storage):
+    rng = np.random.default_rng(3)
+    shape = rng.dirichlet(np.full(40, 5.0))
+    signal, background = (storage(shape * total) for total in (2 * events**0.5, events))
+    data = rng.poisson(background)
+    result = hypotest(Channel(signal=signal, background=background, data=data))
+    n, s, b = data.sum(), signal.sum(dtype=float), background.sum(dtype=float)
+    wanted = stats.poisson.cdf(n, s + b), stats.poisson.cdf(n, b), stats.poisson.sf(n - 1, b)
+    assert tails(result) == pytest.approx(wanted, rel=result.rel_error + 1e-6)
+
+
+def test_simple_ratios_tie_after_float32_rounding():
+    signal, background, data = [0.7, 2.1 / 7], [0.7, 0.1], [2, 0]
+    rounded = Channel(signal=np.float32(signal), background=np.float32(background), data=data)
+    wanted = np.exp(brute_force.enumerated([0.7, 0.1 * 3], background, data))
+    assert tails(hypotest(rounded)) == pytest.approx(wanted, rel=1e-5)
+
+
+def test_nearly_flat_ratio_is_not_mistaken_for_smooth():
+    """The transform dies away and then returns, since outcomes cluster by their total."""
+    rng = np.random.default_rng(5)
+    background = np.full(30, 3.0)
+    signal = 0.2 * background * (1 + 3e-3 * rng.normal(size=30))
+    data = rng.poisson(background).astype(float)
+    result = hypotest(Channel(signal=signal, background=background, data=data))
+    wanted, errors = brute_force.importance_sampled(signal, background, data, 1_000_000)
+    assert (np.abs(tails(result) - wanted) < 4 * errors + result.rel_error * wanted).all()
+
+
+def test_evenly_spaced_weights_equal_the_lattice_recursion():
+    steps, background = np.arange(1, 41), np.full(40, 0.5)
+    data = np.random.default_rng(2).poisson(background)
+    signal = background * np.expm1(0.02 * steps)
+    result = hypotest(Channel(signal=signal, background=background, data=data))
+    b, sb = (
+        brute_force.on_lattice(steps, rates, steps @ data)
+        for rates in (background, background + signal)
+    )
+    assert tails(result) == pytest.approx(
+        [sb.sum(), b.sum(), 1 - b[:-1].sum()], rel=result.rel_error + 1e-9
+    )
+
+
+@pytest.mark.parametrize("events", [1e8, 1e14])
+def test_huge_counts_are_normal(events):
+    rng = np.random.default_rng(1)
+    background = np.full(100, events / 100)
+    signal = np.exp(-(np.linspace(-3, 3, 100) ** 2)) * np.sqrt(background) / 2
+    data = rng.poisson(background)
+    weights = np.log1p(signal / background)
+    result = hypotest(Channel(signal=signal, background=background, data=data))
+    wanted = [
+        stats.norm.cdf(weights @ (data - rates) / np.sqrt(weights**2 @ rates))
+        for rates in (background + signal, background)
+    ]
+    assert tails(result)[:2] == pytest.approx(wanted, rel=2e-3)
+
+
+def test_many_bins_agree_with_importance_sampling():
+    """Beyond a few thousand weights the forward transform goes by FFT."""
+    x = np.linspace(-1, 1, 4000)
+    background, signal = np.full(4000, 0.01), 0.02 * np.exp(-((x / 0.3) ** 2)) * (1.2 + x)
+    data = np.random.default_rng(0).poisson(background).astype(float)
+    fine = hypotest(Channel(signal=signal, background=background, data=data))
+    wanted, errors = brute_force.importance_sampled(signal, background, data, 10_000)
+    assert (np.abs(tails(fine) - wanted) < 4 * errors).all()
+
+
+def test_cls_survives_where_clb_underflows():
+    result = hypotest(Channel(signal=[2.0, 0.5], background=[3000.0, 900.0], data=[0, 0]))
+    assert (result.clb, result.p0) == (0, 1)
+    assert result.cls == pytest.approx(np.exp(-2.5))
+
+
+def test_a_shortfall_warns_and_is_reported():
+    rng = np.random.default_rng(0)
+    channel = Channel(signal=rng.random(60), background=np.full(60, 1e3), data=np.full(60, 1000))
+    with pytest.warns(fftcls.PrecisionWarning, match="above rtol") as caught:
+        result = hypotest(channel, rtol=1e-12)
+    assert result.rel_error > 1e-12
+    assert result.warnings == (str(caught[0].message),)

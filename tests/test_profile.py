@@ -1,0 +1,77 @@
+"""`profile` against its definition, its Gaussian limit and fully profiled toys."""
+
+import numpy as np
+import pytest
+from scipy import optimize, stats
+
+from fftcls import Channel, FreeNorm, Model, Rate, Sideband, discovery, hypotest, upper_limit
+
+
+def test_tails_equal_a_sum_over_counts():
+    """One bin and one nuisance: T is a count times a weight, plus a normal term."""
+    s, b, n, kappa = 4.0, 3.0, 4, 1.4
+
+    def fitted(mu):
+        def nll(t):
+            return t * t / 2 - stats.poisson.logpmf(n, mu * s + b * kappa**t)
+
+        return optimize.minimize_scalar(nll, (-1, 1), tol=1e-12).x
+
+    before, after = fitted(0), fitted(1)
+    rates, counts = (b * kappa**before, s + b * kappa**after), np.arange(60)
+    needed = (n - counts) * np.log(rates[1] / rates[0]) / abs(after - before)
+    clb, clsb = (
+        stats.poisson.pmf(counts, rate) @ stats.norm.cdf(needed - theta * np.sign(after - before))
+        for rate, theta in zip(rates, (before, after), strict=True)
+    )
+    result = hypotest(
+        Model(Channel(signal=s, background=b, data=n), Rate("b", kappa, samples="background"))
+    )
+    assert [result.clsb, result.clb, result.p0] == pytest.approx([clsb, clb, 1 - clb], rel=1e-4)
+    assert result.fits["sb"].values == pytest.approx([after], abs=1e-5)
+    assert result.converged
+
+
+def test_a_sideband_is_a_control_region():
+    region = Channel(name="sr", signal=4.0, background=2.0, data=3)
+    control = Channel(name="cr", background=8.0, data=8)
+    with_sideband = hypotest(Model(region, Sideband("b", 8, samples="background")))
+    with_control = hypotest(Model([region, control], FreeNorm("b", samples="background")))
+    assert with_sideband.cls == pytest.approx(with_control.cls, rel=1e-5)
+
+
+def test_high_counts_give_the_asymptotic_result():
+    x = np.linspace(0, 1, 10)
+    background = 4e5 * np.exp(-x)
+    data = np.random.default_rng(4).poisson(background + 900 * x**3)
+    model = Model(
+        Channel(signal=900 * x**3, background=background, data=data),
+        [Rate("b", 1.01, samples="background")],
+    )
+    ours, formulae = (upper_limit(model, method=m) for m in ("profile", "asymptotic"))
+    assert [ours.observed, *ours.expected] == pytest.approx(
+        [formulae.observed, *formulae.expected], rel=3e-3
+    )
+    ours, formulae = (discovery(model, method=m) for m in ("profile", "asymptotic"))
+    for name in ("significance", "mu_hat", "median_significance", "p_3sigma"):
+        assert getattr(ours, name) == pytest.approx(getattr(formulae, name), rel=1e-2)
+
+
+def test_low_counts_follow_profiled_toys_where_the_formulae_fail():
+    model = Model(
+        Channel(signal=[1.0, 0.6], background=[0.5, 1.1], data=[0, 1]),
+        [Rate("b", 1.3, samples="background"), Rate("s", 1.1, samples="signal")],
+    )
+    mu = upper_limit(model).observed
+    toys = hypotest(model, mu, toys=30_000)
+    assert toys.cls == pytest.approx(0.05, rel=0.15)
+    assert hypotest(model, mu, method="asymptotic").cls < 0.04
+
+
+def test_a_parameter_that_mu_does_not_move_leaves_a_tie_whole():
+    region = Channel(name="sr", signal=3.0, background=2.0, data=2)
+    apart = Channel(name="elsewhere", background=30.0, data=41)
+    model = Model([region, apart], Rate("b", 1.2, channels="elsewhere"))
+    assert hypotest(model).cls == pytest.approx(
+        stats.poisson.cdf(2, 5) / stats.poisson.cdf(2, 2), rel=1e-5
+    )
