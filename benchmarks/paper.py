@@ -1,4 +1,4 @@
-"""The paper's benchmark beside ROOT's TLimit: four jets, 50 bins, 25 background events, 60 masses."""
+"""The paper's benchmark beside ROOT's TLimit: 50 bins, 25 background events, 60 masses."""
 
 import numpy as np
 from scipy.special import ndtr

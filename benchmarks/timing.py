@@ -39,5 +39,6 @@ def on_new_models(make, work, repeats=10):
 
 def race(work, ours, theirs, target, agreement, agrees):
     """A row for our time and a peer's."""
-    measured = f"{duration(ours)} against {duration(theirs)}: {theirs / ours:,.{int(theirs < 10 * ours)}f}x"
+    ratio = f"{theirs / ours:,.{int(theirs < 10 * ours)}f}x"
+    measured = f"{duration(ours)} against {duration(theirs)}: {ratio}"
     return Row(work, measured, f"{target:,}x", theirs / ours >= target, agreement, bool(agrees))

@@ -115,7 +115,7 @@ def test_data_without_background_give_the_limiting_value(method, uncertainties):
         return Model(channel([1.0, 2.0], [3.0, background], [2, 2]), uncertainties)
 
     with pytest.warns(
-        fftcls.PrecisionWarning, match="bin 1.* has data and signal but no background"
+        fftcls.PrecisionWarning, match=r"bin 1.* has data and signal but no background"
     ):
         test = hypotest(model(0.0), method=method)
     assert (test.clb, test.p0) == (1, 0)
@@ -127,7 +127,7 @@ def test_data_without_background_give_the_limiting_value(method, uncertainties):
 def test_negative_signal_ends_where_the_yield_does():
     model = channel([-1.0, 0.1], [4.0, 4.0], [3, 5])
     assert hypotest(model, 3.9).cls < 1
-    with pytest.raises(InputError, match="bin 0.*Test a smaller mu"):
+    with pytest.raises(InputError, match=r"bin 0.*Test a smaller mu"):
         hypotest(model, 4.1)
     with pytest.raises(FitError, match="before the model ends at mu = 4"):
         upper_limit(channel([-0.1, 0.1], [0.4, 4.0], [0, 5]))

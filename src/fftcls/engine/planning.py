@@ -39,7 +39,6 @@ class Effort(NamedTuple):
     heavy: int  # outcomes taken out of the series
 
 
-SKETCH = Effort(2**5, 0, 0, 0)  # smooth and cheap, with no estimate of its error
 FIRST = Effort(2**7, 2**11, 2**10, 0)
 _SECOND = Effort(2**10, 2**14, 2**12, 0)
 _LONG_SERIES = Effort(2**13, 2**16, 2**14, 0)
@@ -64,11 +63,6 @@ def next_effort(effort: Effort, shortfall: float, rows: int) -> Effort | None:
 
 def build_law(total: PoissonSum, slopes: Floats, outside: float, effort: Effort) -> Law:
     """The law of a sum without a shift. Probabilities of order `outside` may be neglected."""
-    if effort == SKETCH:  # a window for each row makes it independent of the others
-        own = total._replace(weights=np.broadcast_to(total.weights, total.rates.shape))
-        window, unknown = padded_window(own, 1e-4), np.full(1, np.nan)
-        coefficients = characteristic(own, *window, effort.frequencies)
-        return Spectrum(coefficients, window, slopes, unknown, unknown)
     if len(total.weights) > 1:  # unrelated problems, done together because they are smooth
         return _series(total, slopes, outside, effort)
     if total.bins == 1 and effort != FIRST:
@@ -91,6 +85,22 @@ def build_law(total: PoissonSum, slopes: Floats, outside: float, effort: Effort)
     if effort.heavy:
         return _layered(total, slopes, outside, effort)
     return _series(total, slopes, outside, effort)
+
+
+class Sketcher:
+    """Builds plain series, with no estimate of their error, on the window of the first one.
+
+    So every row is smoothed alike, whichever others it comes with.
+    """
+
+    def __init__(self, frequencies: int) -> None:
+        self._frequencies = frequencies
+        self._window: tuple[Floats, Floats] | None = None
+
+    def __call__(self, total: PoissonSum, slopes: Floats, outside: float, effort: Effort) -> Law:
+        self._window = self._window or padded_window(total, 1e-4)
+        coefficients = characteristic(total, *self._window, self._frequencies)
+        return Spectrum(coefficients, self._window, slopes, np.zeros(1), np.ones(1))
 
 
 def is_too_many_to_list(rates: Floats, effort: Effort = FIRST) -> Mask:
@@ -191,7 +201,8 @@ def _layered(total: PoissonSum, slopes: Floats, outside: float, effort: Effort) 
     mass = heavy.masses.sum(axis=1, keepdims=True)
     angles = heavy.values[None] * (2 * math.pi / period)
     taken = fourier_sums(heavy.masses, angles, count) + mass
-    blur = characteristic(small, start, period, count)
+    same = small if small.bins else small._replace(rates=small.rates[:1])  # all rows are alike
+    blur = characteristic(same, start, period, count)
     whole = characteristic(large, np.zeros(1), period, count) * blur
     light = whole - taken * blur
     left = np.abs(1 - mass[:, 0])

@@ -113,7 +113,7 @@ class Spectrum:
         if points > 1 and points * terms > 2**20:
             halves = np.array_split(inside, 2, axis=1)
             return np.concatenate([self._series(half) for half in halves], axis=3)
-        phases = phase_powers(inside * (-2 * math.pi), terms + 1)[:, 1:]
+        phases = phase_powers(inside * (-2 * math.pi), terms + 1)[1:].transpose(1, 0, 2)
         if len(phases) < rows:
             table = (self._filters.T[:, :, None] * phases[0, :, None]).reshape(terms, -1)
             sums = self._kernel.reshape(-1, terms) @ table

@@ -53,16 +53,15 @@ class PoissonSum(NamedTuple):
         depth = -math.log(outside)
         mean, variance = self.moments()
         jumps = self.weights * (self.rates > outside / max(self.bins, 1))
-        up = jumps.max(axis=1, initial=0.0) * (depth / 3)
-        down = jumps.min(axis=1, initial=0.0) * (depth / 3)
-        spread = 2 * depth * variance
-        low = mean + down - np.sqrt(down * down + spread)
-        high = mean + up + np.sqrt(up * up + spread)
+        up = np.maximum.reduce(jumps, axis=1, initial=0.0) * (depth / 3)
+        down = np.minimum.reduce(jumps, axis=1, initial=0.0) * (depth / 3)
+        spread = np.sqrt(2 * depth * variance)
+        low, high = mean + down - np.hypot(down, spread), mean + up + np.hypot(up, spread)
         # If all weights have one sign, the outcome without events is an end of the range.
         empty = self.shift - np.vecdot(self.origin, self.weights)
         blur = self.sigma * math.sqrt(2 * depth)
-        low = np.where(down == 0, np.maximum(low, empty - blur), low)
-        high = np.where(up == 0, np.minimum(high, empty + blur), high)
+        np.maximum(low, empty - blur, out=low, where=down == 0)
+        np.minimum(high, empty + blur, out=high, where=up == 0)
         if len(self.weights) < len(low):
             return low.min(keepdims=True), high.max(keepdims=True)
         return low, high
@@ -70,12 +69,12 @@ class PoissonSum(NamedTuple):
 
 def equal_groups(weights: Floats) -> tuple[Indices, Indices]:
     """The order that sorts the weights, and where each run of equal ones starts in it."""
-    order = np.argsort(weights)
+    order = weights.argsort()
     ordered = np.minimum(np.maximum(weights[order], -1e150), 1e150)  # infinite ones are equal too
     sizes = np.abs(ordered)
-    starts = np.ones(len(order), bool)
-    starts[1:] = ordered[1:] - ordered[:-1] > EQUAL_WEIGHTS * sizes[1:]
-    first = np.flatnonzero(starts)
+    starts = np.empty(len(order), bool)
+    starts[:1], starts[1:] = True, ordered[1:] - ordered[:-1] > EQUAL_WEIGHTS * sizes[1:]
+    first = starts.nonzero()[0]
     if len(first) < len(order):
         # A chain of near neighbours can span any range, so a long one is cut into equal steps.
         lead = sizes[first][np.cumsum(starts) - 1]

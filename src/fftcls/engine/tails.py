@@ -42,6 +42,7 @@ class Tilted:
         hypotheses: Floats,
         rtol: float,
         effort: Effort = FIRST,
+        build: Callable[[PoissonSum, Floats, float, Effort], Law] = build_law,
     ) -> None:
         self._rtol, self._outside, self.effort = rtol, 1e-3 * min(rtol, 1e-3), effort
         self._slopes = hypotheses - tilt[:, None]
@@ -52,7 +53,7 @@ class Tilted:
         self.shift = total.shift + float(tilt[0]) * total.sigma**2
         rates = tilted_rates(total, tilt)
         self._total = PoissonSum(total.weights, rates, total.origin, 0.0, total.sigma)
-        self.law = build_law(self._total, self._slopes, self._outside, effort)
+        self.law = build(self._total, self._slopes, self._outside, effort)
 
     def log_scale(self, points: Floats) -> Floats:
         """The density of each hypothesis over the tilted one."""

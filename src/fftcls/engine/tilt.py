@@ -30,34 +30,35 @@ def tilted_rates(total: PoissonSum, tilt: Floats) -> Floats:
 
 def saddle_point(total: PoissonSum, target: Floats | float, start: float = 0.0) -> Floats:
     """For each row, a tilt that brings the mean near `target`. It need not be precise."""
-    weights = total.weights
+    weights, noise = total.weights, total.sigma**2
     squares = weights * weights
-    powers = np.stack([np.ones_like(weights), weights, squares, squares * weights], axis=2)
-    wanted = target - total.shift + np.vecdot(total.origin, weights)
-    noise = total.sigma**2
-    # No step may multiply a rate by more than e**30.
-    rise = 30 / np.maximum(weights.max(axis=1, initial=0.0), 1e-200)
-    fall = 30 / np.minimum(weights.min(axis=1, initial=0.0), -1e-200)
-    tilt = np.full(len(total.rates), start)
+    powers = np.array([weights, squares, squares * weights])
+    wanted = np.vecdot(total.origin, weights) + (target - total.shift)
+    tilt, limits = np.full(len(total.rates), start), None
     for _ in range(200):
         rates = tilted_rates(total, tilt)
-        sums = rates @ powers[0] if len(powers) == 1 else (rates[:, None] @ powers)[:, 0]
-        events, mean, variance, skew = sums.T
-        variance = variance + (noise + 1e-300)
-        miss = wanted - mean - noise * tilt
-        with np.errstate(over="ignore", invalid="ignore"):
-            newton = miss / variance
-            bend = skew / variance * newton
-            # At the end of the range the tilt would grow for ever, to no purpose.
-            emptied = (events < 0.05) & (bend < 0) & (noise == 0)
-            moving = ((miss * newton > 0.1) | (np.abs(bend) > 0.3)) & ~emptied & (variance > 1e-299)
-        if not moving.any():
+        mean, variance, skew = np.vecdot(powers, rates)
+        variance += noise + 1e-150
+        miss = wanted - mean - noise * tilt if noise else wanted - mean
+        newton = miss / variance
+        bend = skew / variance * newton
+        moving = (miss * newton > 0.3) | (np.abs(bend) > 0.3)
+        if not np.count_nonzero(moving):
             break
+        if not noise:  # at the end of the range the tilt would grow for ever, to no purpose
+            ended = (np.add.reduce(rates, axis=1) < 0.05) & (bend < 0)
+            if not np.count_nonzero(moving := moving & ~ended & (variance > 2e-150)):
+                break
         # The step that would be exact if all bins had one weight.
-        bend = np.clip(np.nan_to_num(bend), -1e200, 1e200) + 1e-100
-        step = np.clip(newton, -1e200, 1e200) * (np.log1p(np.maximum(bend, -0.999)) / bend)
-        moved = np.clip(tilt + step, np.minimum(tilt, 0) + fall, np.maximum(tilt, 0) + rise)
-        tilt = np.where(moving, moved, tilt)
+        bend += 1e-100
+        step = newton * (np.log1p(np.maximum(bend, -0.999)) / bend)
+        if limits is None:  # no step may multiply a rate by more than e**30
+            limits = (
+                30 / np.minimum.reduce(weights, axis=1, initial=-1e-200),
+                30 / np.maximum.reduce(weights, axis=1, initial=1e-200),
+            )
+        step = np.maximum(step, limits[0] - np.maximum(tilt, 0.0))
+        tilt = tilt + moving * np.minimum(step, limits[1] - np.minimum(tilt, 0.0))
     return tilt
 
 

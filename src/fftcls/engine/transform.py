@@ -7,6 +7,7 @@ the number of events. Both routes here are exact to round-off.
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -16,12 +17,17 @@ _TAYLOR_TERMS = 14
 _TABLE_SIZE = 2**21  # complex numbers held at once
 
 
-def phase_powers(angles: Floats, count: int) -> Complexes:
-    """exp(i k angles) for k below `count`, along a new last axis but one."""
-    table = np.empty((*angles.shape[:-1], count, angles.shape[-1]), complex)
-    table[..., 0, :] = 1.0
-    table[..., 1:, :] = np.exp(1j * angles)[..., None, :]
-    return np.multiply.accumulate(table, axis=-2, out=table)
+def phase_powers(angles: Floats, count: int, first: Floats | float = 1.0) -> Complexes:
+    """first * exp(i k angles) for k below `count`, along a new first axis."""
+    table = np.empty((count, *angles.shape), complex)
+    table[0], factor, done = first, np.exp(1j * angles), 1
+    if angles.size < 8:
+        table[1:] = factor
+        return np.multiply.accumulate(table, out=table)
+    while done < count:  # by doubling, since whole blocks multiply fastest
+        np.multiply(table[:done], factor, out=table[done : 2 * done])
+        factor, done = factor * factor, 2 * done
+    return table
 
 
 def fourier_sums(amounts: Floats, angles: Floats, count: int) -> Complexes:
@@ -29,16 +35,24 @@ def fourier_sums(amounts: Floats, angles: Floats, count: int) -> Complexes:
 
     `angles` has one row that all share, or one for each. `count` is a power of two.
     """
+    return _sums(amounts, angles, count, real=False)
+
+
+def cosine_sums(amounts: Floats, angles: Floats, count: int) -> Floats:
+    """The real part of `fourier_sums`, at half the cost."""
+    return _sums(amounts, angles, count, real=True).real
+
+
+def _sums(amounts: Floats, angles: Floats, count: int, real: bool) -> Complexes:
     rows, terms = amounts.shape
-    totals = amounts.sum(axis=1, keepdims=True)
+    totals = np.add.reduce(amounts, axis=1, keepdims=True)
     # Subtracting a huge total afterwards would cancel all digits of the small angles.
-    huge = totals.max() > 1e9
-    if huge or (terms > 1500 and rows < 8) or terms > 100_000:
+    if np.count_nonzero(totals > 1e9) or (terms > 1500 and rows < 8) or terms > 100_000:
         pairs = zip(amounts, np.broadcast_to(angles, amounts.shape), strict=True)
         return np.stack([_by_fft(row, row_angles, count) for row, row_angles in pairs])
     shared = len(angles) < rows
     width = max(16, _TABLE_SIZE // (count if shared else rows * math.isqrt(count)))
-    multiply = _by_table if shared else _by_two_tables
+    multiply = _by_table if shared else _real_by_two_tables if real else _by_two_tables
     sums = multiply(amounts[:, :width], angles[:, :width], count)
     for at in range(width, terms, width):
         sums += multiply(amounts[:, at : at + width], angles[:, at : at + width], count)
@@ -49,8 +63,15 @@ def fourier_sums(amounts: Floats, angles: Floats, count: int) -> Complexes:
 def _by_two_tables(amounts: Floats, angles: Floats, count: int) -> Complexes:
     """With k = fine * a + b, the sums are a product of two tables of sqrt(count) rows."""
     fine = 1 << (count.bit_length() // 2)
-    coarse = phase_powers(fine * angles, count // fine) * amounts[:, None]
-    return np.asarray(coarse @ phase_powers(angles, fine).mT).reshape(len(amounts), count)
+    coarse = phase_powers(fine * angles, count // fine, amounts).transpose(1, 0, 2)
+    return (coarse @ phase_powers(angles, fine).transpose(1, 2, 0)).reshape(len(amounts), count)
+
+
+def _real_by_two_tables(amounts: Floats, angles: Floats, count: int) -> Any:
+    fine = 1 << (count.bit_length() // 2)
+    coarse = phase_powers(fine * angles, count // fine, amounts).view(float).transpose(1, 0, 2)
+    conjugate = phase_powers(-angles, fine).view(float).transpose(1, 2, 0)
+    return (coarse @ conjugate).reshape(len(amounts), count)
 
 
 def _by_table(amounts: Floats, angles: Floats, count: int) -> Complexes:

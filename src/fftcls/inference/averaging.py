@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from fftcls.arrays import Floats
 from fftcls.engine.decisive import lower_tail_with_bottom_events, lower_tail_with_top_events
-from fftcls.engine.planning import FIRST, SKETCH, Effort
+from fftcls.engine.planning import FIRST, Sketcher
 from fftcls.engine.spectrum import Spectrum
 from fftcls.engine.sums import PoissonSum
 from fftcls.engine.tails import Tilted
@@ -18,7 +19,8 @@ from fftcls.engine.tilt import saddle_point
 from fftcls.inference.draws import REPLICATES, Aim, Draws
 
 # Points in each replicate.
-_FIRST_POINTS, _MOST_POINTS, _MOST_COSTLY_POINTS = 16, 2**15, 2**10
+_FIRST_POINTS, _MOST_POINTS, _MOST_COSTLY_POINTS = 2, 2**15, 2**8
+_LEAST_POINTS = 16
 _MOST_DRAWN_NUMBERS = 2**25
 _STANDARD_ERRORS = 2.5  # of the sampling, that count as its error
 _LOWER, _UPPER, _NOT_LOWER, _NOT_UPPER, _ERROR = range(5)
@@ -68,6 +70,44 @@ class _Sums:
         self.count, self.means[count] = count, self._logs - math.log(count)
 
 
+class _DrawnTails:
+    """The weighted tails of draws, in the order of `_Sums`: exactly, or as a smooth sketch."""
+
+    def __init__(self, rates: Rates, points: Floats, seen: float, upper: bool, rtol: float) -> None:
+        self._rates, self._points, self._seen = rates, points, seen
+        self._wanted, self._rtol = 1 + upper, rtol
+        self.focus, self.effort, self.costly = len(points) // 2, FIRST, False
+        self._sketcher: Sketcher | None = None
+
+    def exact(self, z: Floats, log_weights: Floats) -> Floats:
+        total, decisive = self._rates(z)
+        tilted = Tilted(total, self._tilt(total), np.zeros(1), 0.5 * self._rtol, self.effort)
+        parts, _ = tilted.refined(partial(self._measure, tilted, decisive, log_weights))
+        self.effort = tilted.effort  # the next draws will need as much
+        listed = total.bins > 1 and not isinstance(tilted.law, Spectrum)
+        self.costly = self.effort != FIRST or listed
+        return parts
+
+    def sketch(self, z: Floats, log_weights: Floats) -> Floats:
+        self._sketcher = self._sketcher or Sketcher(256 if self.effort.heavy else 32)
+        total, decisive = self._rates(z)
+        tilted = Tilted(total, self._tilt(total), np.zeros(1), self._rtol, build=self._sketcher)
+        return self._measure(tilted, decisive, log_weights)[0]
+
+    def _tilt(self, total: PoissonSum) -> Floats:
+        return saddle_point(total, float(self._points[self.focus]))
+
+    def _measure(
+        self, tilted: Tilted, decisive: Floats, log_weights: Floats
+    ) -> tuple[Floats, float]:
+        lower, upper, error = tails_of_draws(tilted, decisive, self._points, self._seen)
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            complements = np.log(-np.expm1(np.minimum([lower, upper], 0.0)))
+            parts = np.array([lower, upper, *complements, error]) + log_weights[:, None]
+            totals = _log_sum(parts[..., self.focus], axis=1)
+            return parts, float(np.exp(totals[_ERROR] - totals[: self._wanted]).max())
+
+
 def average_tails(
     draws: Draws, aim: Aim, rates: Rates, points: Floats, seen: float, upper: bool, rtol: float
 ) -> Averaged:
@@ -76,67 +116,52 @@ def average_tails(
     Where each draw is costly because it is lumpy, most draws get only a smooth sketch. The ratio
     of the true tails to the sketched ones varies little, so few draws settle it.
     """
-    focus, effort, costly = len(points) // 2, FIRST, False
-
-    def weighted(z: Floats, log_weights: Floats, start: Effort) -> Floats:
-        nonlocal effort, costly
-        total, decisive = rates(z)
-        tilted = Tilted(total, saddle_point(total, aim.point), np.zeros(1), 0.3 * rtol, start)
-
-        def measure() -> tuple[Floats, float]:
-            lower, above, error = tails_of_draws(tilted, decisive, points, seen)
-            with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-                complements = np.log(-np.expm1(np.minimum([lower, above], 0.0)))
-                parts = np.array([lower, above, *complements, error]) + log_weights[:, None]
-                totals = _log_sum(parts[..., focus], axis=1)
-                return parts, float(np.exp(totals[_ERROR] - totals[: 1 + upper]).max())
-
-        if start == SKETCH:
-            return np.nan_to_num(measure()[0], nan=-np.inf, neginf=-np.inf)
-        parts, _ = tilted.refined(measure)
-        effort = tilted.effort
-        costly = effort != FIRST or (total.bins > 1 and not isinstance(tilted.law, Spectrum))
-        return parts
-
-    exact = _Sums(lambda z, log_weights: weighted(z, log_weights, effort), len(points))
-    sketch = _Sums(lambda z, log_weights: weighted(z, log_weights, SKETCH), len(points))
+    drawn = _DrawnTails(rates, points, seen, upper, rtol)
+    exact, sketch = _Sums(drawn.exact, len(points)), _Sums(drawn.sketch, len(points))
     step = min(max(2**18 // (REPLICATES * (rates(aim.centre[None])[0].bins + 1)), 1), 64)
     most = min(_MOST_POINTS, _MOST_DRAWN_NUMBERS // (REPLICATES * draws.size))
-    rare_above = bool(aim.centre @ aim.direction > 0)
+    rare_above, judged = bool(aim.centre @ aim.direction > 0), (slice(1 + upper), drawn.focus)
     exact.double(draws, aim, step)
+    while not drawn.costly and exact.count < _LEAST_POINTS:
+        exact.double(draws, aim, step)
     while True:
         replicates, unsettled = exact.means[exact.count], math.inf
-        if sketch.count > exact.count:
-            replicates, settled = _corrected(replicates, sketch, exact.count)
-            unsettled = float(_estimate(settled, rare_above)[1][: 1 + upper, focus].max())
-        result, sampling = _estimate(replicates, rare_above)
-        errors = np.array(result[2:])[: 1 + upper, focus]
-        worst = float(sampling[: 1 + upper, focus].max())
-        # More draws are of no use against an error of the engine.
-        if not (errors.max() > rtol and worst > 0.3 * errors.max()):
-            return result
-        if costly and sketch.count <= exact.count and 2 * exact.count <= most:
-            while sketch.count <= exact.count:
+        if drawn.costly:
+            while sketch.count < max(2 * exact.count, _LEAST_POINTS):
                 sketch.double(draws, aim, step)
-        elif costly and unsettled < 0.7 * worst and 2 * sketch.count <= most:
-            sketch.double(draws, aim, step)
-        elif 2 * exact.count <= (_MOST_COSTLY_POINTS if effort != FIRST else most):
-            if 0.3 * worst > unsettled:
+            replicates, settled = _corrected(replicates, sketch, exact.count)
+            unsettled = float(_estimate(settled, rare_above)[1][judged].max())
+        result, sampling = _estimate(replicates, rare_above)
+        error, scatter = float(np.array(result[2:])[judged].max()), float(sampling[judged].max())
+        # More draws are of no use against an error of the engine.
+        if not (error > rtol and scatter > 0.3 * error):
+            return result
+        layered = bool(drawn.effort.heavy)
+        if unsettled < 0.7 * scatter:
+            if 2 * sketch.count > most:
                 return result
-            exact.double(draws, aim, step)
+            sketch.double(draws, aim, step)
+        elif 2 * exact.count <= (_MOST_COSTLY_POINTS if layered else most // (1 + drawn.costly)):
+            exact.double(draws, aim, min(step, 4) if layered else step)
         else:
             return result
 
 
 def _corrected(exact: Floats, sketch: _Sums, count: int) -> tuple[Floats, Floats]:
-    """The sketches of many draws, times the ratio from few. Also that with only the ratio's scatter."""
-    few, many = sketch.means[count], sketch.means[sketch.count]
-    usable = np.isfinite(few + many).all(axis=1, keepdims=True)
-    pooled = _log_sum(many, axis=1)[:, None] - math.log(REPLICATES)
-    few = np.where(usable, few, 0.0)
-    return np.where(usable, exact - few + many, exact), np.where(
-        usable, exact - few + pooled, exact
-    )
+    """The sketches of many draws, scaled and shifted to match the exact tails of the first few.
+
+    Also gives them without the sketches' own scatter, to show which kind of draw is lacking.
+    """
+    logs = np.array([exact, sketch.means[count], sketch.means[sketch.count]])
+    pooled = _log_sum(logs, axis=2)[:, :, None] - math.log(REPLICATES)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        true, few, many = np.exp(logs - pooled)
+        scale = pooled[0] - pooled[1] + pooled[2]
+        both = np.log([many + true - few, 1 + true - few]) + scale
+    usable = np.isfinite(both).all(axis=(0, 2), keepdims=True)
+    usable[:, _ERROR] = False
+    corrected = np.where(usable, both, exact)
+    return corrected[0], corrected[1]
 
 
 def _log_sum(logs: Floats, axis: int) -> Floats:

@@ -17,7 +17,7 @@ from fftcls.inference import simple
 from fftcls.inference.calculator import Excess
 from fftcls.inference.draws import Aim, Draws
 from fftcls.inference.fitting import Fits
-from fftcls.inference.mixture import Mixture
+from fftcls.inference.mixture import Mixture, at_level
 from fftcls.likelihood.compiled import Likelihood
 from fftcls.likelihood.priors import Priors
 from fftcls.results import Distributions, Fit, Reach
@@ -57,11 +57,9 @@ class HybridCalculator:
 
     def reach(self, mu: float) -> tuple[Reach, float]:
         comparison = self.compare(mu)
-        b, sb = (
-            comparison.mixture(signal, self.rtol / 3, mirrored=True) for signal in (False, True)
-        )
-        _, _, log_p0, error = _at_level(sb, b, 0.5, past=True)
-        three, five = (_at_level(b, sb, float(ndtr(-z)), past=False) for z in (3, 5))
+        b, sb = (comparison.mixture(signal, self.rtol, mirrored=True) for signal in (False, True))
+        _, _, log_p0, error = at_level(sb, b, 0.5, past=True)
+        three, five = (at_level(b, sb, float(ndtr(-z)), past=False) for z in (3, 5))
         reach = Reach(
             median_significance=-float(ndtri_exp(log_p0)),
             p_3sigma=math.exp(three[2]),
@@ -141,8 +139,8 @@ class HybridComparison:
 
     def expected(self, index: int) -> Tails:
         if index not in self._tails:
-            b, sb = (self.mixture(signal, self._calculator.rtol / 2.5) for signal in (False, True))
-            x, clb, clsb, error = _at_level(b, sb, float(BAND_LEVELS[index]), past=True)
+            b, sb = (self.mixture(signal, self._calculator.rtol) for signal in (False, True))
+            x, clb, clsb, error = at_level(b, sb, float(BAND_LEVELS[index]), past=True)
             self._tails[index] = Tails(min(clsb, clb), clb, math.nan, error, float(self.q(x)))
         return self._tails[index]
 
@@ -184,25 +182,3 @@ class HybridComparison:
                 "Use a log-normal uncertainty, or merge bins."
             )
         return doubts
-
-
-def _at_level(first: Mixture, second: Mixture, level: float, past: bool) -> tuple[float, ...]:
-    """Where the lower tail of `first` passes `level`: x, both log tails, and the relative error.
-
-    At a jump it is the outcome itself if `past`, and else the one before.
-    """
-    quantile = first.quantile(level)
-    if quantile is None:
-        return -math.inf, math.log(level), -math.inf, 0.0
-    points, jump, own = quantile
-    other = second.tails(points)
-    at = 2 if past or not jump else 1
-    errors = float(own.lower_error[at]), float(other.lower_error[at])
-    if jump:
-        error = math.hypot(*errors) if past else errors[1] if other.lower[at] > -math.inf else 0.0
-        return float(points[at]), float(own.lower[at]), float(other.lower[at]), error
-    rise, run = other.lower[3] - other.lower[0], own.lower[3] - own.lower[0]
-    elasticity = float(rise / run) if run > 0 and math.isfinite(rise) else 1.0
-    gap = math.log(level) - float(own.lower[at])
-    error = math.hypot(errors[1], elasticity * errors[0]) + elasticity * gap * gap
-    return float(points[at]), math.log(level), float(other.lower[at]) + elasticity * gap, error

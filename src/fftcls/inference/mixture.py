@@ -17,7 +17,7 @@ from fftcls.engine.tilt import saddle_point
 from fftcls.inference.averaging import Averaged, Rates, average_tails, tails_of_draws
 from fftcls.inference.draws import Aim, Draws, aim_at_point, aim_at_quantile
 
-_LOCATING_POINTS = 32  # in each replicate
+_LOCATING_POINTS, _SHOWN_POINTS = 4, 64  # in each replicate
 
 
 class Quantile(NamedTuple):
@@ -32,7 +32,10 @@ class Mixture:
     """Each draw is a Poisson sum with its own tilt. `mirrored` takes -X in place of X."""
 
     def __init__(self, rates: Rates, draws: Draws, rtol: float, mirrored: bool = False) -> None:
-        self._rates, self._draws, self._rtol, self._mirrored = rates, draws, rtol, mirrored
+        self._rates, self._draws, self.rtol, self._mirrored = rates, draws, rtol, mirrored
+
+    def tighter(self, factor: float) -> Mixture:
+        return Mixture(self._rates, self._draws, self.rtol / factor, self._mirrored)
 
     def _drawn(self, z: Floats) -> tuple[PoissonSum, Floats]:
         total, decisive = self._rates(z)
@@ -44,7 +47,7 @@ class Mixture:
     def tails(self, points: Floats, seen: float = 0.0, upper: bool = False) -> Averaged:
         """The tails at nearby points. The upper one meets the tolerance only if asked for."""
         aim = aim_at_point(self._sums, self._draws.size, float(points[len(points) // 2]))
-        return average_tails(self._draws, aim, self._drawn, points, seen, upper, self._rtol)
+        return average_tails(self._draws, aim, self._drawn, points, seen, upper, self.rtol)
 
     def quantile(self, level: float) -> Quantile | None:
         """Locate it with few draws, then measure it with many. None if it is at -infinity."""
@@ -54,20 +57,23 @@ class Mixture:
         if self._mirrored and np.mean(np.exp(log_weights) * -np.expm1(decisive)) >= level:
             return None
         point, rough = aim.point, level
-        for _ in range(5):
-            # Only the draws far from the point need a tilt; the others serve every point.
-            mean, variance = total.moments()
-            reach = 2.5 * np.sqrt(variance)
-            far = np.abs(point - mean) > reach
-            tilt = saddle_point(total, np.where(far, point - np.sign(point - mean) * reach, mean))
-            tilted = Tilted(total, tilt * far, np.zeros(1), self._rtol)
+        mean, variance = total.moments()
+        reach, tilted, tilted_for = 2.5 * np.sqrt(variance), None, point
+        for _ in range(6):
+            if tilted is None or abs(point - tilted_for) > 0.4 * np.median(reach):
+                # Only the draws far from the point need a tilt; the others serve every point.
+                far, tilted_for = np.abs(point - mean) > reach, point
+                target = np.where(far, point - np.sign(point - mean) * reach, mean)
+                tilted = Tilted(
+                    total, saddle_point(total, target) * far, np.zeros(1), 5 * self.rtol
+                )
             locate = partial(self._locate, tilted, decisive, log_weights, rough, point)
             (below, above, jump, rough_at), _ = tilted.refined(locate)
             spread = 0.1 * float(np.median(reach)) / 2.5
             points = np.array([below - spread, below, above, above + spread])
             tails = self.tails(points)
             least, most = np.exp(tails.lower[1:3])
-            slack = tails.lower_error[2] if jump else 0.02
+            slack = tails.lower_error[2] if jump else min(4 * self.rtol, 0.02)
             if least * (1 - slack) < level <= most * (1 + slack):
                 break
             point = above
@@ -90,7 +96,7 @@ class Mixture:
 
         law, levels = tilted.law, np.array([level])
         width = (law.high - law.low) / 1000
-        found = bracket_levels(probe, law, tilted.shift, levels, width, 5 * self._rtol, near)
+        found = bracket_levels(probe, law, tilted.shift, levels, width, 5 * self.rtol, near)
         points = np.concatenate([found.below, found.above])
         error = weights @ np.exp(np.minimum(tilted.at(points).error[:, 0], 0.0)) / level
         place = (float(points[0]), float(points[1]), bool(found.jump[0]), float(cdf(points)[1]))
@@ -105,8 +111,39 @@ class Mixture:
         size = self._draws.size
         aim = Aim(np.zeros(size), aim_at_quantile(self._sums, size, 0.0).direction, 0.0)
         masses = []
-        for z, _ in self._draws.around(aim, 0, 2 * _LOCATING_POINTS, _LOCATING_POINTS // 2):
+        for z, _ in self._draws.around(aim, 0, _SHOWN_POINTS, 16):
             total, decisive = self._drawn(z)
             rows = bin_probabilities(total, np.zeros((1, len(z))), np.zeros(1), edges, 1e-2)
             masses.append(np.exp(-decisive) @ rows[:, 0] / len(z))
         return np.asarray(np.mean(masses, axis=0))
+
+
+def at_level(first: Mixture, second: Mixture, level: float, past: bool) -> tuple[float, ...]:
+    """Where the lower tail of `first` passes `level`: x, both log tails, and the relative error.
+
+    At a jump it is the outcome itself if `past`, and else the one before.
+    """
+    found = _at_level(first.tighter(2.0), second.tighter(1.6), level, past)
+    # The farther apart the hypotheses are, the more an error in x costs.
+    if 1 < (shortfall := found[3] / first.rtol) < 8:
+        again = _at_level(first.tighter(3 * shortfall), second.tighter(2.0), level, past)
+        return min(found, again, key=lambda each: each[3])
+    return found
+
+
+def _at_level(first: Mixture, second: Mixture, level: float, past: bool) -> tuple[float, ...]:
+    quantile = first.quantile(level)
+    if quantile is None:
+        return -math.inf, math.log(level), -math.inf, 0.0
+    points, jump, own = quantile
+    other = second.tails(points)
+    at = 2 if past or not jump else 1
+    errors = float(own.lower_error[at]), float(other.lower_error[at])
+    if jump:
+        error = math.hypot(*errors) if past else errors[1] if other.lower[at] > -math.inf else 0.0
+        return float(points[at]), float(own.lower[at]), float(other.lower[at]), error
+    rise, run = other.lower[3] - other.lower[0], own.lower[3] - own.lower[0]
+    elasticity = float(rise / run) if run > 0 and math.isfinite(rise) else 1.0
+    gap = math.log(level) - float(own.lower[at])
+    error = math.hypot(errors[1], elasticity * errors[0]) + 0.1 * elasticity * abs(gap)
+    return float(points[at]), math.log(level), float(other.lower[at]) + elasticity * gap, error
