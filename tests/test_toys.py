@@ -178,3 +178,13 @@ def test_profiled_toys_are_distributed_as_those_of_pyhf(modifier):
     for signal, toys in zip((True, False), theirs.distributions(1.0), strict=True):
         values = ours.throw(signal, False, False).values
         assert stats.ks_2samp(values.round(2), toys.samples.round(2), method="asymp").pvalue > 0.01
+
+
+def test_toy_fits_converge_at_bounds_where_the_likelihood_is_not_convex():
+    kinds = ("asymmetric", "gamma", "formula", "shared_bins", "symmetric")
+    likelihood = Likelihood(random_model(10, kinds, events=5.0))
+    fits = Fits(likelihood)
+    shared, theta = ProfiledToys(Source(likelihood, 40, 0), fits), fits.at(0.0).theta
+    ((_, _, fitter),) = shared.datasets(0.0, theta, False)
+    assert fitter.fit_many(5.7665, theta).converged.all()
+    assert fitter.fit_many(0.0, theta, (0.0, math.inf)).converged.all()

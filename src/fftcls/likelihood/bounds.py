@@ -53,9 +53,12 @@ def bounded_step(
     moves = Box(down, up, box.free_mu)
     bold, settled = _hold_more(quadratic, step, held, moves, all_at_once=True)
     promise = _promise(quadratic, bold)
-    if (poor := ~settled | (promise < 0.05 * gain)).any():
+    uphill = (
+        np.vecdot(descent, bold) <= 0
+    )  # it may still promise much, if the Hessian is not positive
+    if (poor := uphill | ~settled | (promise < 0.05 * gain)).any():
         careful = _hold_more(quadratic, step, held, moves, all_at_once=False)[0]
-        poor &= (_promise(quadratic, careful) > promise) | (np.vecdot(descent, bold) <= 0)
+        poor &= (_promise(quadratic, careful) > promise) | uphill
         bold = np.where(poor[:, None], careful, bold)
     return bold, gain, np.vecdot(descent, bold)
 
