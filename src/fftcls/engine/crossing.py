@@ -66,4 +66,4 @@ def _leverage(tilted: Tilted, x: Floats, first: Floats, second: Floats, wanted: 
     """The relative change of what is wanted, for a relative change of the first tail."""
     own, other = tilted.log_scale(x)[0]
     exponent = other - own + np.maximum(first, -1e300) - np.maximum(second, -1e300)
-    return np.abs(np.exp(np.minimum(exponent, 20.0)) - (wanted is Wanted.RATIO))
+    return np.asarray(np.abs(np.exp(np.minimum(exponent, 20.0)) - (wanted is Wanted.RATIO)))

@@ -33,7 +33,7 @@ def revival_error(total: PoissonSum, period: Floats, count: int, reach: int) -> 
     # Single precision is far quicker here, and ample for an error estimate.
     size = np.exp(np.maximum(exponent, -40.0, dtype=np.float32))
     power = np.vecdot(size * size, inverse_squares)
-    return np.sqrt(power * (_SAFETY**2 / math.pi**2 / _STRIDE), dtype=float)
+    return np.asarray(np.sqrt(power * (_SAFETY**2 / math.pi**2 / _STRIDE)), float)
 
 
 @lru_cache(maxsize=8)
