@@ -274,12 +274,21 @@ def test_bad_outputs_are_refused_first(command, named):
     assert named in refusal(command)
 
 
+def test_several_names_after_one_flag_are_pointed_out():
+    write("a.root")
+    assert "--background takes one name" in refusal("limit a.root --signal s --background b b2")
+    # What a shell makes of an unquoted *.
+    assert "--channel takes one name" in refusal(f"limit a.root --channel a.root {ROLES}")
+    assert "takes one name" not in refusal(f"limit {ROLES} missing.root")
+    assert "takes one name" not in refusal(f"limit missing.root {ROLES}")
+
+
 @pytest.mark.usefixtures("no_calculation")
 def test_missing_extras_are_found_first(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     monkeypatch.setitem(sys.modules, "distributed", None)
-    assert "fftcls[plot]" in refusal(f"limit {CARD} --plot a.pdf")
-    assert "fftcls[dask]" in refusal(f"scan {LEP} -m 95 --scheduler unused")
+    assert "pip install matplotlib mplhep" in refusal(f"limit {CARD} --plot a.pdf")
+    assert "dask[distributed]" in refusal(f"scan {LEP} -m 95 --scheduler unused")
 
 
 @pytest.mark.parametrize(

@@ -257,5 +257,5 @@ def test_a_figure_is_not_written_over_an_input_or_in_an_unknown_format(tmp_path)
 
 def test_without_matplotlib_the_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
-    with pytest.raises(fftcls.FftclsError, match=r"fftcls\[plot\]"):
+    with pytest.raises(fftcls.FftclsError, match="pip install matplotlib mplhep"):
         plot.cls(output.limit())

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Sequence
 
 from fftcls.cli.console import Console
-from fftcls.cli.parser import UsageError, parse
+from fftcls.cli.parser import UsageError, hint, parse
 from fftcls.errors import FftclsError
 
 __all__ = ["main"]
@@ -17,16 +17,16 @@ _INTERRUPTED, _PIPE_CLOSED = 130, 141  # as a shell reports SIGINT and SIGPIPE
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status."""
-    console = Console()
+    console, words = Console(), list(sys.argv[1:] if argv is None else argv)
     try:
         with console.relaying_warnings():
-            return _run(list(sys.argv[1:] if argv is None else argv), console)
+            return _run(words, console)
     except KeyboardInterrupt:
         return _INTERRUPTED
     except BrokenPipeError:
         return _PIPE_CLOSED
     except FftclsError as error:
-        console.error(str(error))
+        console.error(f"{error}{hint(words, str(error))}")
         return _MISUSED if isinstance(error, UsageError) else _FAILED
     except OSError as error:
         place = f"{error.filename}: " if error.filename else ""

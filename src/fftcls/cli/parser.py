@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import argparse
+import itertools
+import os
 from typing import Any, NoReturn
 
 from fftcls._version import __version__
@@ -73,6 +75,23 @@ def parse(argv: list[str]) -> argparse.Namespace | str:
         parser.error(f"there is no flag {flag}. The nearest is {nearest(flag, _flags(parser), 1)}")
     options.command = command
     return options
+
+
+def hint(argv: list[str], error: str) -> str:
+    """The likely cause of an error about a word that was not meant as a file or as a name."""
+    if len(argv) < 2 or argv[1].startswith(
+        "-"
+    ):  # then a word after a flag's value may well be the file
+        return ""
+    for at, flag in enumerate(argv):
+        if flag in ("--signal", "--background", "--data", "--channel"):
+            words = list(itertools.takewhile(lambda word: word[:1] != "-", argv[at + 1 :]))
+            expanded = flag == "--channel" and all(map(os.path.exists, words))
+            if any(word in error for word in (words if expanded else words[1:])):
+                return (
+                    f" Note that {flag} takes one name: repeat the flag, or put a glob in quotes."
+                )
+    return ""
 
 
 def given(options: argparse.Namespace, *names: str) -> dict[str, Any]:
@@ -150,7 +169,7 @@ def _add_output(flags: _Section, command: str) -> None:
     flags.switch("--json", "print one JSON object instead of the table")
     if command != "inspect":
         flags.many("-o --output", "FILE", "write a .root, .json or .csv file; may be repeated")
-    flags.one("--plot", "FILE", "draw a .pdf, .png, .svg, .eps or .jpg; needs fftcls[plot]")
+    flags.one("--plot", "FILE", "draw a .pdf, .png, .svg or .jpg; needs matplotlib and mplhep")
 
 
 def _add_templates(flags: _Section, command: str) -> None:

@@ -24,7 +24,7 @@ def dask_client(address: str) -> Iterator[Any]:
         from distributed import Client
     except ImportError:
         raise InputError(
-            "--scheduler needs Dask. Install it with: pip install 'fftcls[dask]'"
+            "--scheduler needs Dask. Install it with: pip install 'dask[distributed]'"
         ) from None
     try:
         client = Client(address, timeout=_CONNECTION_SECONDS, set_as_default=False)

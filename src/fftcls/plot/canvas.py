@@ -37,7 +37,7 @@ def library(name: str) -> Any:
         return import_module(name)
     except ImportError as error:
         raise MissingExtraError(
-            "plots need matplotlib and mplhep. Install them with: pip install 'fftcls[plot]'"
+            "plots need matplotlib and mplhep. Install them with: pip install matplotlib mplhep"
         ) from error
 
 
@@ -87,7 +87,8 @@ def name_ticks(ax: Axes, places: Any, names: Sequence[str]) -> None:
 def legend(
     ax: Axes, entries: Sequence[tuple[Any, str]], *, columns: int = 2, **style: Any
 ) -> Legend:
-    style = {"loc": "upper left", "frameon": False, "columnspacing": 1.2, **style}
+    compact = {"columnspacing": 1.2, "handlelength": 1.7, "handletextpad": 0.5}
+    style = {"loc": "upper left", "frameon": False, **compact, **style}
     # The labels are set afterwards, or matplotlib would skip those that begin with "_".
     box = ax.legend([handle for handle, _ in entries], ["-"] * len(entries), ncols=columns, **style)
     for text, (_, label) in zip(box.get_texts(), entries, strict=True):
