@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 
 from fftcls.engine.sums import equal_groups
-from fftcls.engine.transform import fourier_sums
+from fftcls.engine.transform import cosine_sums, fourier_sums
 
 
 @pytest.mark.parametrize(
     ("rows", "angle_rows", "terms"),
-    [(1, 1, 30), (1, 1, 3000), (9, 1, 30), (9, 9, 30), (2, 1, 2000)],
+    [(1, 1, 30), (1, 1, 20_000), (99, 1, 30), (9, 9, 30), (2, 1, 200)],
 )
 def test_every_route_equals_the_direct_sum(rows, angle_rows, terms):
     rng = np.random.default_rng(terms)
@@ -15,7 +15,8 @@ def test_every_route_equals_the_direct_sum(rows, angle_rows, terms):
     direct = (np.expm1(1j * angles[:, None] * np.arange(64)[:, None]) * amounts[:, None]).sum(
         axis=2
     )
-    assert fourier_sums(amounts, angles, 64) == pytest.approx(direct, abs=1e-9 * terms)
+    assert fourier_sums(amounts, angles, 256)[:, :64] == pytest.approx(direct, abs=1e-9 * terms)
+    assert cosine_sums(amounts, angles, 128)[:, :64] == pytest.approx(direct.real, abs=1e-9 * terms)
 
 
 def test_huge_amounts_at_small_angles_keep_their_digits():

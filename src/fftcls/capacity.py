@@ -5,6 +5,7 @@ from fftcls.errors import InputError
 MAX_BINS = 10_000_000
 MAX_PARAMETERS = 1_000_000
 MAX_SHARED_PARAMETERS = 10_000  # those that act on more than one bin: they need a dense matrix
+MAX_SLOPES = 200_000_000  # derivatives of one channel's yields: fits hold a few such arrays
 MAX_TEXT_BYTES = 256 * 2**20  # of a datacard, workspace or patch, after decompression
 MAX_NESTING = 100  # of JSON values, formulas, expressions and ROOT directories
 

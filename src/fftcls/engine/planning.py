@@ -58,7 +58,7 @@ def next_effort(effort: Effort, shortfall: float, rows: int) -> Effort | None:
         # Light atoms fade as the root of the number of frequencies, which is cheap for one row.
         return _LONG_SERIES if rows == 1 and shortfall < 4 else _LAYERED[0]
     later = [each for each in _LAYERED if each[:2] > effort[:2]]
-    return later[0] if later and rows * later[0].frequencies <= MOST_NUMBERS else None
+    return later[0] if later and rows * later[0].frequencies <= 2**20 else None
 
 
 def build_law(total: PoissonSum, slopes: Floats, outside: float, effort: Effort) -> Law:
@@ -222,4 +222,4 @@ def _inner(total: PoissonSum, slopes: Floats, outside: float, limit: Effort) -> 
         return rough
     efforts = [each for each in _LAYERED if each.frequencies < limit.frequencies] or [limit]
     finer = [partial(build_law, total, slopes, outside, effort) for effort in efforts]
-    return Adaptive(rough, finer, 10 * outside, continuous=bool(total.sigma))
+    return Adaptive(rough, finer, 20 * outside, continuous=bool(total.sigma))

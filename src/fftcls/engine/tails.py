@@ -89,7 +89,7 @@ class Tilted:
             return False
         # What may be neglected depends on how small the tail turned out under this tilt.
         allowed = float(self._errors.mean(axis=0).max()) * self._rtol / min(error, 1e3)
-        self._outside = max(min(0.5 * self._outside, allowed / 100), 1e-40)
+        self._outside = max(min(0.7 * self._outside, allowed / 100), 1e-40)
         self.effort = effort
         self.law = build_law(self._total, self._slopes, self._outside, effort)
         return True

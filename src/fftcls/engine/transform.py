@@ -46,13 +46,20 @@ def cosine_sums(amounts: Floats, angles: Floats, count: int) -> Floats:
 def _sums(amounts: Floats, angles: Floats, count: int, real: bool) -> Complexes:
     rows, terms = amounts.shape
     totals = np.add.reduce(amounts, axis=1, keepdims=True)
+    # Rough costs, in nanoseconds.
+    by_fft = rows * (70 * terms + 600 * count + 1e5)
+    by_two_tables = rows * terms * (0.16 * count + 6 * math.sqrt(count))
+    by_table = terms * count * (4 + 0.08 * rows) if len(angles) < rows else math.inf
     # Subtracting a huge total afterwards would cancel all digits of the small angles.
-    if np.count_nonzero(totals > 1e9) or (terms > 1500 and rows < 8) or terms > 100_000:
+    if by_fft < min(by_table, by_two_tables) or np.count_nonzero(totals > 1e9):
         pairs = zip(amounts, np.broadcast_to(angles, amounts.shape), strict=True)
         return np.stack([_by_fft(row, row_angles, count) for row, row_angles in pairs])
-    shared = len(angles) < rows
-    width = max(16, _TABLE_SIZE // (count if shared else rows * math.isqrt(count)))
-    multiply = _by_table if shared else _real_by_two_tables if real else _by_two_tables
+    multiply, held = _real_by_two_tables if real else _by_two_tables, rows * math.isqrt(count)
+    if by_table < by_two_tables:
+        multiply, held = _by_table, count
+    elif len(angles) < rows:
+        angles = np.broadcast_to(angles, amounts.shape)
+    width = max(16, _TABLE_SIZE // held)
     sums = multiply(amounts[:, :width], angles[:, :width], count)
     for at in range(width, terms, width):
         sums += multiply(amounts[:, at : at + width], angles[:, at : at + width], count)

@@ -130,7 +130,9 @@ def upper_limit(
     search = LimitSearch(calculator, cl, rtol, shared_band=not call.samples_priors)
     rough = None
     if call.samples_priors and rtol < _ROUGH_RTOL:
-        rough = LimitSearch(call.calculator(_ROUGH_RTOL), cl, _ROUGH_RTOL, shared_band=False)
+        rough = LimitSearch(
+            call.calculator(_ROUGH_RTOL, aim=-depth), cl, _ROUGH_RTOL, shared_band=False
+        )
 
     def checked(what: str, crossings: list[Crossing]) -> list[Crossing]:
         call.check(what, max(crossing.rel_error for crossing in crossings))

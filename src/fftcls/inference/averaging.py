@@ -136,6 +136,8 @@ def average_tails(
         # More draws are of no use against an error of the engine.
         if not (error > rtol and scatter > 0.3 * error):
             return result
+        if (spent := max(exact.count, sketch.count) / most) >= 1 / 8 and scatter * spent > 2 * rtol:
+            return result  # the rest of the draws could not meet the tolerance either
         layered = bool(drawn.effort.heavy)
         if unsettled < 0.7 * scatter:
             if 2 * sketch.count > most:

@@ -72,9 +72,10 @@ class Mixture:
             (below, above, jump, rough_at), _ = tilted.refined(locate)
             spread = 0.1 * float(np.median(reach)) / 2.5
             points = np.array([below - spread, below, above, above + spread])
-            tails = self.tails(points)
+            tails = self.tails(points, upper=level > 0.5)
             least, most = np.exp(tails.lower[1:3])
-            slack = tails.lower_error[2] if jump else min(4 * self.rtol, 0.02)
+            slack = 0.01 if tilted.law.continuous else 2 * self.rtol * (not jump)
+            slack += tails.lower_error[2]
             if least * (1 - slack) < level <= most * (1 + slack):
                 break
             point = above
@@ -126,7 +127,7 @@ def at_level(first: Mixture, second: Mixture, level: float, past: bool) -> tuple
     """
     found = _at_level(first.tighter(2.0), second.tighter(1.6), level, past)
     # The farther apart the hypotheses are, the more an error in x costs.
-    if 1 < (shortfall := found[3] / first.rtol) < 8:
+    if 1 < (shortfall := found[3] / first.rtol) < 20:
         again = _at_level(first.tighter(3 * shortfall), second.tighter(2.0), level, past)
         return min(found, again, key=lambda each: each[3])
     return found
@@ -143,8 +144,20 @@ def _at_level(first: Mixture, second: Mixture, level: float, past: bool) -> tupl
     if jump:
         error = math.hypot(*errors) if past else errors[1] if other.lower[at] > -math.inf else 0.0
         return float(points[at]), float(own.lower[at]), float(other.lower[at]), error
-    rise, run = other.lower[3] - other.lower[0], own.lower[3] - own.lower[0]
-    elasticity = float(rise / run) if run > 0 and math.isfinite(rise) else 1.0
-    gap = math.log(level) - float(own.lower[at])
-    error = math.hypot(errors[1], elasticity * errors[0]) + 0.1 * elasticity * abs(gap)
-    return float(points[at]), math.log(level), float(other.lower[at]) + elasticity * gap, error
+    # Follow the curve of one log tail against the other from the nearer end of the bracket.
+    wide, local = (_elasticity(own, other, *ends) for ends in ((0, 3), (1, 2)))
+    elasticity = next(each for each in (local, wide, 1.0) if each > 0)
+    gaps = math.log(level) - own.lower
+    at = 1 + int(abs(gaps[2]) < abs(gaps[1]))
+    beyond = 0.0 if gaps[1] >= 0 >= gaps[2] else abs(float(gaps[at]))
+    error = math.hypot(errors[1], elasticity * errors[0]) + beyond * (abs(local - wide) + beyond)
+    tail = float(other.lower[at] + elasticity * gaps[at])
+    return float(points[at]), math.log(level), tail, error
+
+
+def _elasticity(own: Averaged, other: Averaged, low: int, high: int) -> float:
+    """The slope of one log tail against the other between two points; 0 if they do not tell."""
+    if not np.isfinite([own.lower[low], other.lower[low]]).all():
+        return 0.0
+    rise, run = other.lower[high] - other.lower[low], own.lower[high] - own.lower[low]
+    return max(float(rise / run), 0.0) if run > 1e-6 else 0.0

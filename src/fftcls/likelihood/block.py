@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fftcls.arrays import Floats
-from fftcls.capacity import require_at_most
+from fftcls.capacity import MAX_SLOPES, require_at_most
 from fftcls.likelihood.factors import Factors
 from fftcls.likelihood.formulas import Formulas, with_arguments
 from fftcls.likelihood.grid import Grid
@@ -26,7 +26,6 @@ from fftcls.model.parts import MU, ChannelParts
 if TYPE_CHECKING:
     from fftcls.model.formula import Formula
 
-MAX_SLOPES = 200_000_000  # in one channel; fits hold a few arrays of this size
 _MOST_CHANNELS_IN_MATRIX = 24
 
 
