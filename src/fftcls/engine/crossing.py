@@ -9,7 +9,8 @@ import numpy as np
 
 from fftcls.arrays import Floats
 from fftcls.engine.quantiles import bracket_levels
-from fftcls.engine.tails import Tilted
+from fftcls.engine.spectrum import Spectrum
+from fftcls.engine.tails import LogTails, Tilted
 
 
 class Wanted(enum.Enum):
@@ -29,30 +30,40 @@ def cross(
     densities. So it matters only as far as it changes which outcome holds the level.
     """
 
+    known: dict[bytes, LogTails] = {}
+
+    def at(points: Floats, shares: Floats) -> LogTails:
+        # The last points probed are mostly the brackets, and shares matter only in clusters.
+        key = points.tobytes() + (b"" if isinstance(tilted.law, Spectrum) else shares.tobytes())
+        if key not in known:
+            known[key] = tilted.at(points, shares)
+        return known[key]
+
     def probe(points: Floats, shares: Floats) -> tuple[Floats, Floats]:
-        first, second = tilted.at(points, shares).lower[0]
+        first, second = at(points, shares).lower[0]
         return np.exp(first), _leverage(tilted, points, first, second, wanted)
 
     law = tilted.law
     width = min(1.0, (law.high - law.low) / 30) * math.sqrt(rtol)
     below, above, jump, shares = bracket_levels(probe, law, tilted.shift, levels, width, rtol, near)
-    tails = tilted.at(np.concatenate([below, above]), np.concatenate([shares, shares]))
-    (first, second), (error, smear) = tails.lower[0], (tails.error[0, 0], tails.smear[0, 1])
-    count = len(levels)
+    tails = at(np.array([below, above]).T.ravel(), shares.repeat(2))
+    first, second, error, smear = (
+        each.reshape(-1, 2).T for each in (*tails.lower[0], tails.error[0, 0], tails.smear[0, 1])
+    )
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        least, most = np.exp(first[:count]), np.exp(first[count:])
-        share = np.clip((levels - least) / (most - least + 1e-300), 0.0, 1.0)
+        least, most = np.exp(first)
+        share = np.minimum(np.maximum((levels - least) / (most - least + 1e-300), 0.0), 1.0)
         share = np.where(jump, float(wanted is not Wanted.BEFORE), share)
         x, logs = below + share * (above - below), np.log([1 - share, share])
-        first, second = (np.logaddexp(*(each.reshape(2, -1) + logs)) for each in (first, second))
+        first, second = (np.logaddexp(*(each + logs)) for each in (first, second))
         leverage = _leverage(tilted, x, first, second, wanted)
         # The relative uncertainty of the first tail, and of the level that it attains.
-        misplaced = np.exp(np.maximum(error[:count], error[count:])) / levels
+        misplaced = np.exp(np.maximum(*error)) / levels
         unsettled = np.abs(np.exp(first) / levels - 1)
         if not law.continuous:
             unsettled += (most - least) / levels
         total = (misplaced + np.where(jump, 0.0, unsettled)) * leverage
-        total += np.exp(np.maximum(smear[:count], smear[count:]) - second)
+        total += np.exp(np.maximum(*smear) - second)
         # Making up for misplaced probability moves x, and with it the ratio of the densities.
         distance = misplaced * levels * (above - below) / (np.abs(most - least) + 1e-300)
         total += misplaced * np.minimum(distance, 1.0) * (leverage + 1)

@@ -13,6 +13,8 @@ from fftcls.arrays import Floats
 from fftcls.engine.binning import bin_probabilities
 from fftcls.engine.crossing import Wanted, cross
 from fftcls.engine.decisive import lower_tail_with_bottom_events, lower_tail_with_top_events
+from fftcls.engine.planning import FIRST
+from fftcls.engine.spectrum import Spectrum
 from fftcls.engine.sums import PoissonSum
 from fftcls.engine.tails import LogTails, Tilted
 from fftcls.engine.tilt import cumulant, saddle_point, tilt_to_depth
@@ -30,6 +32,7 @@ class Tails(NamedTuple):
     log_p0: float
     rel_error: float  # the largest of those of CLs, CLs+b, CLb and p0
     q: float  # the statistic at this outcome
+    smooth: bool = False  # whether no single outcome matters, so that CLs cannot jump with mu
 
     @property
     def log_cls(self) -> float:
@@ -132,9 +135,12 @@ class Pair:
         if self._only_b:
             levels = 1 - (1 - levels) * math.exp(min(self._only_b, 700.0))
         found = cross(self._untilted, np.maximum(levels, 1e-3), self._rtol, wanted)
+        smooth = isinstance(self._untilted.law, Spectrum) and self._untilted.effort == FIRST
         bottom = Tails(-math.inf, math.log(-math.expm1(-self._only_b) or 1.0), 0.0, 0.0, math.inf)
         return [
-            self._completed(clsb, clb, p0, error, x, 0.0) if level > 0 else bottom
+            self._completed(clsb, clb, p0, error, x, 0.0)._replace(smooth=smooth)
+            if level > 0
+            else bottom
             for level, (x, clb, clsb, p0, error) in zip(levels, found.T.tolist(), strict=True)
         ]
 

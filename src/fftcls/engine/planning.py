@@ -121,13 +121,15 @@ def _beyond(
     """The errors from revivals past the series, and from a lattice past the search for those."""
     reach = effort.reach
     lattice = lattice_error(total, period, reach)
-    if effort == FIRST:
-        return revival_error(total, period, effort.frequencies, reach), lattice
-    tolerable = max(30 * outside, float(extrapolated_error(coefficients).mean()))
-    if (shortfall := float(lattice.max()) / tolerable) > 1:
+    tolerable = (100 if effort == FIRST else 30) * outside
+    if len(period) == 1 and (error := float(lattice.max())) > tolerable:
         # Looking further is far cheaper than a longer series, and mostly finds nothing.
-        reach = max(reach, min(reach << math.ceil(math.log2(shortfall)), _FARTHEST_REACH))
-        lattice = lattice_error(total, period, reach)
+        tolerable = max(tolerable, float(extrapolated_error(coefficients).mean()))
+        doublings = max(math.ceil(math.log2(error / tolerable)), 0)
+        reach = max(
+            reach, min(reach << doublings, 16 * reach if effort == FIRST else _FARTHEST_REACH)
+        )
+        lattice = lattice * (effort.reach / reach)
     return revival_error(total, period, effort.frequencies, reach), lattice
 
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from fftcls.arrays import Floats, Mask
 from fftcls.engine.atoms import Atoms
@@ -45,7 +46,7 @@ def bracket_levels(
     if isinstance(law, Atoms):
         grid = np.sort(np.concatenate([law.values - resolution, law.values + resolution]))
     else:
-        grid = np.linspace(law.low - resolution, law.high + resolution, 3 * sections)
+        grid = np.linspace(law.low - resolution, law.high + resolution, 2 * sections)
     table = np.array([grid + shift, *probe(grid + shift, np.zeros(len(grid)))])
     table[1, 0], table[1, -1] = 0.0, 1.0  # what lies outside the range is part of the error
     passes = (table[1, :-1] < levels[:, None]) & (table[1, 1:] >= levels[:, None])
@@ -53,15 +54,18 @@ def bracket_levels(
     first = np.argmin(np.where(passes, distance, np.inf), axis=1)
     low, high = table[:, first], table[:, first + 1]  # point, value and weight of each end
     fractions = np.arange(1, sections) / sections
-    for _ in range(60):
+    for attempt in range(60):
         (widths, masses, _), shares = high - low, high[2]
         jump, coarse = widths <= 2.5 * resolution, widths > width
         lumpy = (masses * shares > 0.2 * rtol * levels) & (not law.continuous)
         if not len(wide := np.flatnonzero(~jump & (coarse | lumpy))):
             break
-        points = (low[0, wide, None] + widths[wide, None] * fractions).ravel()
-        needs = np.repeat(np.where(coarse, 0.0, np.minimum(shares, 1.0))[wide], sections - 1)
-        inner = np.array([points, *probe(points, needs)]).reshape(3, len(wide), -1)
+        if law.continuous and not attempt:
+            points = _around_the_line(low[:, wide], high[:, wide], levels[wide], width)
+        else:
+            points = low[0, wide, None] + widths[wide, None] * fractions
+        needs = np.repeat(np.where(coarse, 0.0, np.minimum(shares, 1.0))[wide], points.shape[1])
+        inner = np.array([points.ravel(), *probe(points.ravel(), needs)]).reshape(3, len(wide), -1)
         table = np.concatenate([low[:, wide, None], inner, high[:, wide, None]], axis=2)
         rows, end = np.arange(len(wide)), np.argmax(table[1] >= levels[wide, None], axis=1)
         low[:, wide], high[:, wide] = table[:, rows, end - 1], table[:, rows, end]
@@ -69,3 +73,11 @@ def bracket_levels(
     margin = 0.0 if isinstance(law, Atoms) else jump * resolution
     jump &= not law.continuous
     return Brackets(low[0] - margin, high[0] + margin, jump, np.minimum(shares, 1.0))
+
+
+def _around_the_line(low: Floats, high: Floats, levels: Floats, width: float) -> Floats:
+    """Two points that enclose the crossing if the distribution is nearly normal between the ends."""
+    start, end, goal = ndtri(np.minimum(np.maximum([low[1], high[1], levels], 1e-300), 1 - 1e-16))
+    guess = low[0] + (high[0] - low[0]) * (goal - start) / (end - start + 1e-300)
+    pair = guess[:, None] + np.array([-0.49 * width, 0.49 * width])
+    return np.asarray(np.minimum(np.maximum(pair, low[0, :, None]), high[0, :, None]))

@@ -27,6 +27,7 @@ class _Point(NamedTuple):
     log_mu: float
     miss: float  # ln(-ln CLs) minus its value at the limit; positive where mu is excluded
     error: float  # of `miss`
+    smooth: bool
 
 
 class LimitSearch:
@@ -57,6 +58,9 @@ class LimitSearch:
                 close = abs(best.miss) <= max(0.3 * self._rtol * slope, 0.3 * best.error)
                 if close and math.isfinite(best.error):
                     return self._crossing(best.log_mu - best.miss / slope, best, slope)
+                left = _interpolation_error(points, trial, slope)
+                if left + best.error / min(slope, 2.0) <= 0.8 * self._rtol:
+                    return self._crossing(trial, best, slope, width=left)
                 if high - low <= 0.5 * self._rtol:  # CLs jumps across the level
                     if refusal is not None and high == barrier:
                         raise self._never(
@@ -106,7 +110,7 @@ class LimitSearch:
             )
         depth = -tails.log_cls
         miss = math.log(depth / self._depth) if depth > 0 else -math.inf
-        return _Point(log_mu, miss, tails.rel_error / self._depth)
+        return _Point(log_mu, miss, tails.rel_error / self._depth, tails.smooth)
 
     def _crossing(self, log_mu: float, at: _Point, slope: float, width: float = 0.0) -> Crossing:
         distance = width or abs(log_mu - at.log_mu)
@@ -139,6 +143,17 @@ def _slope(points: list[_Point], default: float) -> float:
         if math.isfinite(rise) and abs(rise) > 5 * (best.error + other.error) and rise * run > 0:
             return min(max(rise / run, 0.02), 50.0)
     return default
+
+
+def _interpolation_error(points: list[_Point], root: float, slope: float) -> float:
+    """How far `root` may be off. Only a smooth curve can be trusted between its points."""
+    best = points[0]
+    if len(points) < 3 or abs(best.miss) > 0.03 or not all(point.smooth for point in points[:3]):
+        return math.inf
+    curvature = abs(root - (best.log_mu - best.miss / slope))
+    if not curvature:
+        return math.inf
+    return curvature + abs(root - best.log_mu) * (0.01 + points[1].error / abs(points[1].miss))
 
 
 def _interpolated(points: list[_Point], slope: float) -> float:
