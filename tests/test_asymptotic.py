@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 import pytest
-from likelihood import LOG_NORMAL, counting, floats, pyhf_pair
 from scipy import optimize, stats
+from support.likelihoods import LOG_NORMAL, counting, floats, pyhf_pair
 
 from fftcls.errors import InputError
 from fftcls.inference.asymptotic import AsymptoticCalculator

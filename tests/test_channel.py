@@ -7,7 +7,7 @@ import boost_histogram as bh
 import hist
 import numpy as np
 import pytest
-from model import histogram, yields_of
+from support.templates import histogram, yields_of
 
 from fftcls import Channel, InputError, InputWarning
 

@@ -12,8 +12,19 @@ import numpy as np
 import pytest
 import uhi.io.json
 import uproot
-from cli import CARD, LEP, PATCHSET, ROLES, WORKSPACE, answer, refusal, run, scratch, write
 from scipy.stats import poisson
+from support.commands import (
+    CARD,
+    LEP,
+    PATCHSET,
+    ROLES,
+    WORKSPACE,
+    answer,
+    refusal,
+    run,
+    scratch,
+    write,
+)
 
 import fftcls
 from fftcls.cli import manual

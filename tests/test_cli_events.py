@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import uproot
-from cli import answer, refusal, scratch
+from support.commands import answer, refusal, scratch
 
 from fftcls.cli import events
 

@@ -13,7 +13,18 @@ from contextlib import redirect_stderr
 from pathlib import Path
 
 import pytest
-from cli import CARD, LEP, PATCHSET, ROLES, WORKSPACE, answer, refusal, run, scratch, write
+from support.commands import (
+    CARD,
+    LEP,
+    PATCHSET,
+    ROLES,
+    WORKSPACE,
+    answer,
+    refusal,
+    run,
+    scratch,
+    write,
+)
 
 import fftcls
 from fftcls.cli import main

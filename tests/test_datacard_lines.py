@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 import pytest
-from cards import HEADER, asymmetric, counting, fingerprint, theta_of, yields
 from pytest import approx  # noqa: PT013
 from scipy import stats
+from support.cards import HEADER, asymmetric, counting, fingerprint, theta_of, yields
 
 from fftcls import InputError, InputWarning
 from fftcls.likelihood.compiled import likelihood_of

@@ -6,8 +6,8 @@ import hist
 import numpy as np
 import pytest
 import uproot
-from cards import asymmetric, morph, write, write_histograms, yields
 from pytest import approx  # noqa: PT013
+from support.cards import asymmetric, morph, write, write_histograms, yields
 
 import fftcls
 from fftcls import InputError, InputWarning

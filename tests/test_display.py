@@ -1,8 +1,8 @@
 from xml.etree import ElementTree
 
 import numpy as np
-import output
 import pytest
+from support import output
 
 import fftcls
 from fftcls.display import model_text, result_text

@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from cli import run, scratch
+from support.commands import run, scratch
 
 import fftcls
 

@@ -4,8 +4,16 @@ import math
 
 import numpy as np
 import pytest
-from likelihood import KINDS, LOG_NORMAL, counting, floats, random_model, random_theta, unit_normal
 from scipy import optimize
+from support.likelihoods import (
+    KINDS,
+    LOG_NORMAL,
+    counting,
+    floats,
+    random_model,
+    random_theta,
+    unit_normal,
+)
 
 from fftcls.errors import FitError, InputError
 from fftcls.inference.fitting import Fits

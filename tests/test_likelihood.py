@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from likelihood import (
+from support.likelihoods import (
     KINDS,
     counting,
     floats,

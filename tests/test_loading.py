@@ -6,8 +6,8 @@ import pickle
 import re
 
 import pytest
-from cards import HEADER, counting, fingerprint, modifier, workspace, write, yields
 from pytest import approx  # noqa: PT013
+from support.cards import HEADER, counting, fingerprint, modifier, workspace, write, yields
 
 import fftcls
 from fftcls import InputError, InputWarning
@@ -165,3 +165,26 @@ def test_a_card_and_a_workspace_combine(tmp_path):
     clashing = write(tmp_path, workspace(modifier("x", "normfactor")), "ws.json")
     with pytest.raises(InputError, match=r"ws\.json.*'x' is defined in another way at .*line 7"):
         fftcls.load(card, clashing)
+
+
+def test_the_mass_stands_in_paths(tmp_path):
+    for mass, signal in ((90, 2.0), (92.5, 4.0)):
+        document = workspace()
+        document["channels"][0]["samples"][0]["data"] = [signal, signal]
+        write(tmp_path, document, f"m{mass}.json")
+        write(tmp_path, HEADER, f"m{mass}.txt")
+    light, heavy = fftcls.scan(tmp_path / "m{mass}.json", masses=[90, 92.5]).observed
+    assert light == approx(2 * heavy, rel=2e-3)
+    assert fftcls.load(tmp_path / "m{mass}.txt", mass=92.5)._sources[0].endswith("m92.5.txt")
+    with pytest.raises(InputError, match="give a mass"):
+        fftcls.load(tmp_path / "m{mass}.txt")
+
+
+def test_a_path_may_start_at_home(tmp_path, monkeypatch):
+    for variable in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(variable, str(tmp_path))
+    path = write(tmp_path, HEADER)
+    assert fingerprint(fftcls.load("~/card.txt")) == fingerprint(fftcls.load(path))
+    write(tmp_path, HEADER, "90.txt")
+    fftcls.scan("~/{mass}.txt", masses=[90], checkpoint="~/points")
+    assert (tmp_path / "points").exists()

@@ -10,9 +10,9 @@ from contextlib import suppress
 
 import numpy as np
 import pytest
-from cards import HEADER, random_workspace, workspace, write, write_histograms
 from hypothesis import given
 from hypothesis import strategies as st
+from support.cards import HEADER, random_workspace, workspace, write, write_histograms
 
 import fftcls
 from fftcls import InputError, InputWarning

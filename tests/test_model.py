@@ -2,7 +2,7 @@ import pickle
 
 import numpy as np
 import pytest
-from model import expected
+from support.templates import expected
 
 from fftcls import Channel, FreeNorm, InputError, InputWarning, Model, Rate, Sideband
 from fftcls.model.formula import parse_formula

@@ -3,8 +3,8 @@ import sys
 
 import hist
 import numpy as np
-import output
 import pytest
+from support import output
 
 import fftcls
 from fftcls import plot

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 import pytest
-from likelihood import counting, floats
 from scipy import integrate, stats
+from support.likelihoods import counting, floats
 
 from fftcls.likelihood.compiled import Likelihood
 from fftcls.likelihood.priors import Priors

@@ -4,7 +4,7 @@ import inspect
 from operator import attrgetter
 
 import pytest
-from cli import CARD, PATCHSET, answer, scratch
+from support.commands import CARD, PATCHSET, answer, scratch
 
 import fftcls
 from fftcls.cli.parser import _flags, _parser

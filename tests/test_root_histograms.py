@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pytest
 import uproot
-from model import expected, histogram, yields_of
+from support.templates import expected, histogram, yields_of
 
 from fftcls import Channel, InputError, InputWarning, read_root
 from fftcls.readers.rootfile import RootFile
@@ -35,13 +35,13 @@ def write(tmp_path):
 
 @pytest.mark.parametrize("storage", "CSILFD")
 def test_every_storage_type_in_one_dimension(kinds, storage):
-    assert kinds.histogram(f"h1{storage}").values().tolist() == [1, 2, 3]
+    assert kinds.contents(f"h1{storage}")[0].tolist() == [1, 2, 3]
 
 
 @pytest.mark.parametrize("storage", "CSIFD")
 def test_every_storage_type_in_two_and_three_dimensions(kinds, storage):
     want = [[0, 1, 2], [3, 4, 5]]
-    assert kinds.histogram(f"h2{storage}").values().tolist() == want
+    assert kinds.contents(f"h2{storage}")[0].tolist() == want
     assert kinds.contents(f"h3{storage}")[0][:, :, 1].tolist() == want
     assert Channel(background=kinds.get(f"h3{storage}")).samples[0].yields[1::2].tolist() == [
         *range(6)
@@ -49,17 +49,17 @@ def test_every_storage_type_in_two_and_three_dimensions(kinds, storage):
 
 
 def test_variances_edges_and_flow(kinds):
-    assert kinds.histogram("weighted").variances().tolist() == [2.5, 0.0625, 9]
+    assert kinds.contents("weighted")[1].tolist() == [2.5, 0.0625, 9]
     assert kinds.contents("h1I")[1].tolist() == [1, 2, 3]
-    assert kinds.histogram("variable").axes[0].edges.tolist() == [0, 1, 2, 10]
-    assert kinds.histogram("with_flow").values(flow=True).tolist() == [4, 1, 2, 3, 5]
+    assert Channel(background=kinds.get("variable")).axes[0].edges.tolist() == [0, 1, 2, 10]
+    kept = Channel(background=kinds.get("with_flow"), flow="keep")
+    assert yields_of(kept)["background"] == [4, 1, 2, 3, 5]
 
 
 @pytest.mark.parametrize("key", ["labels_permuted", "labels_set_backwards", "labels_grown"])
 def test_labels_are_matched_by_label(kinds, key):
-    for template in (kinds.get(key), kinds.histogram(key)):
-        channel = Channel(signal=kinds.get("labels"), background=template)
-        assert yields_of(channel)["background"] == [1, 2, 3]
+    channel = Channel(signal=kinds.get("labels"), background=kinds.get(key))
+    assert yields_of(channel)["background"] == [1, 2, 3]
 
 
 def test_the_newest_cycle_wins_and_counts_once(kinds):
@@ -88,7 +88,7 @@ def test_globs_follow_directories_step_by_step(kinds):
 )
 def test_what_is_not_a_histogram_is_named(kinds, key, message):
     with pytest.raises(InputError, match=message):
-        kinds.histogram(key)
+        kinds.contents(key)
 
 
 @pytest.mark.parametrize(
@@ -269,3 +269,40 @@ def test_histograms_of_pyroot():
     assert yields_of(Channel(signal=first, background=second))["background"] == [1, 2]
     with pytest.raises(InputError, match=r"(?i)profile"):
         Channel(background=profile)
+
+
+@pytest.mark.parametrize(
+    "key",
+    ["bkg_JES__1up", "bkg_jesDn", "bkg__plus", "bkg_sys_High", "bkg_statUncert", "bkgModel_Up"],
+)
+def test_a_glob_that_takes_a_variation_warns(write, key):
+    path = write("sr.root", {**PLAIN, key: [6, 6]})
+    with pytest.warns(InputWarning, match=f"{key}' as background.*a variation"):
+        read_root(path, **NAMES)
+    model = read_root(path, **NAMES | {"background": ["bkg*", key]})
+    assert set(yields_of(model.channels[0])) == {"sig", "bkg", key}
+
+
+def test_a_glob_that_takes_a_total_warns(write):
+    path = write("sr.root", {**PLAIN, "bkg_b": [1, 3], "bkg_all": [6, 9]})
+    with pytest.warns(InputWarning, match="'bkg_all' as background.*the sum of the others"):
+        read_root(path, **NAMES)
+
+
+def test_ordinary_samples_are_not_in_doubt(write):
+    names = ["bkg_top", "bkg_top_bb", "bkg_dy_low", "bkg_pileup", "bkg_fakes"]
+    contents = {"sig": [1, 2], "data": [4, 7], **{name: [1, 3] for name in names}}
+    assert len(read_root(write("sr.root", contents), **NAMES).channels[0].samples) == 6
+
+
+@pytest.mark.parametrize(("kind", "full"), [("i1", 127), ("i2", 32767), ("f4", 2**24)])
+def test_a_bin_that_stopped_counting_is_refused(write, kind, full):
+    def filled(entries):
+        axis = uproot.writing.identify.to_TAxis("xaxis", "", 2, 0, 2)
+        values = np.array([0, full, 3, 0], kind)
+        return uproot.writing.identify.to_TH1x(None, "", values, entries, 0, 0, 0, 0, None, axis)
+
+    with pytest.raises(InputError, match=r"data.* has a bin at .* stops counting"):
+        read_root(write("lost.root", {**PLAIN, "data": filled(full + 100)}), **NAMES)
+    model = read_root(write("whole.root", {**PLAIN, "data": filled(full + 3)}), **NAMES)
+    assert model.channels[0].data.tolist() == [full, 3]

@@ -2,9 +2,9 @@ import math
 import pickle
 
 import numpy as np
-import output
 import pytest
 from scipy.stats import norm
+from support import output
 
 from fftcls.results import Lazy
 

@@ -19,7 +19,7 @@ from fftcls import Channel, FftclsWarning, InputError, InputWarning, Model, Rate
 from fftcls.errors import PrecisionWarning, warn
 from fftcls.inference import api
 from fftcls.inference.checkpoint import fingerprint
-from fftcls.scan_points import _coordinates
+from fftcls.inference.scan_points import _coordinates
 
 ALL = ["limit", "cls", "p0"]
 NUMBERS = ["observed", "expected", "cls", "cls_expected", "p0", "significance", "rel_error"]

@@ -1,10 +1,10 @@
 """Files that earlier versions wrote must open as they did. Never change these numbers."""
 
 import numpy as np
-import output
 import pytest
 import uproot
 from scipy.stats import poisson
+from support import output
 
 import fftcls
 

@@ -5,8 +5,8 @@ import math
 
 import numpy as np
 import pytest
-from likelihood import LOG_NORMAL, counting, floats, pyhf_pair, random_model, unit_normal
 from scipy import stats
+from support.likelihoods import LOG_NORMAL, counting, floats, pyhf_pair, random_model, unit_normal
 
 from fftcls.errors import InputError
 from fftcls.inference.asymptotic import AsymptoticCalculator

@@ -3,8 +3,8 @@ import pickle
 
 import numpy as np
 import pytest
-from model import histogram
 from scipy import stats
+from support.templates import histogram
 
 import fftcls
 from fftcls import Channel, InputError, InputWarning, Model, Rate, Shape, UnbinnedChannel

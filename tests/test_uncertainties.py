@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
-from model import expected, histogram
 from scipy import stats
+from support.templates import expected, histogram
 
 from fftcls import (
     Channel,
@@ -204,3 +204,12 @@ def test_combine_floors_a_template_even_without_shapes():
     sample = Sample("top", False, np.array([3.0, -1.0]))
     assert with_shapes(sample, [], place="").yields == pytest.approx([2, 2e-9 / 1.5], rel=1e-6)
     assert with_shapes(sample, [], place="", hist_mode=1).yields.tolist() == [3, 1e-9]
+
+
+def test_a_sample_named_like_its_role_hides_no_others_silently():
+    channel = Channel(signal=1, background={"background": 10, "fakes": 5})
+    with pytest.warns(InputWarning, match="named 'background', and not on 'fakes'"):
+        model = Model(channel, Rate("x", 2, samples="background"))
+    assert expected(model, 0, x=1) == pytest.approx([25])
+    model = Model(channel, Rate("x", 2, samples=["background", "fakes"]))
+    assert expected(model, 0, x=1) == pytest.approx([30])

@@ -7,8 +7,8 @@ import warnings
 import jsonpatch
 import numpy as np
 import pytest
-from cards import fingerprint, modifier, random_workspace, workspace, write, yields
 from pytest import approx  # noqa: PT013
+from support.cards import fingerprint, modifier, random_workspace, workspace, write, yields
 
 import fftcls
 from fftcls import InputError, InputWarning

@@ -6,11 +6,11 @@ import sys
 from importlib.util import find_spec
 
 import numpy as np
-import output
 import pytest
 import uproot
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from support import output
 
 import fftcls
 from fftcls.adapter import EventPDF

@@ -31,7 +31,7 @@ class ScanResult(Result):
     points: tuple[Point, ...]  # all numbers, all pairs of numbers, or all names
     names: tuple[str, ...]  # one per point, as in `failures`
     axes: tuple[str, ...]  # what the numbers of a point are: one name, two, or none for names
-    rel_error: Floats
+    rel_error: Floats  # of the observed values, or without data of the expected ones
     cl: float = 0.95
     mu: float = 1.0  # the signal strength that `cls` tests, and that the exclusions are about
     failures: Mapping[str, str] = field(default_factory=dict)  # the reason, by name of the point

@@ -86,16 +86,14 @@ def _inspect(options: Namespace, console: Console) -> None:
 
 
 def _scan(options: Namespace, console: Console) -> int:
-    keywords = _calculation(options) | given(options, "compute", "only", "axes")
-    if options.checkpoint is not None:
-        keywords["checkpoint"] = os.path.expanduser(options.checkpoint)
+    keywords = _calculation(options) | given(options, "compute", "only", "axes", "checkpoint")
     if options.mass is None and options.patch is None:
         raise UsageError("a scan needs points: give --mass 110:145:5, or a patchset with --patch.")
     source = Source.recognised(options, options.mass or [None])
     _check_quantities(options)
     if options.mass is None:
         source.scanned = _scanned_patch(options)
-        keywords["patches"] = os.path.expanduser(options.patch[source.scanned])
+        keywords["patches"] = options.patch[source.scanned]
     check_outputs(options, source.paths())
     if "datacard" in source.kinds:
         _spare_shape_files(options)
@@ -122,7 +120,7 @@ def _check_quantities(options: Namespace) -> None:
 
 def _scanned_patch(options: Namespace) -> int:
     refuse(options, "point", "takes one patch. To choose among the points of a scan, use --only.")
-    kinds = [kind_of(os.path.expanduser(path)) for path in options.patch]
+    kinds = [kind_of(path) for path in options.patch]
     sets = [index for index, kind in enumerate(kinds) if kind in PATCH_SETS]
     if len(sets) != 1:
         raise UsageError(

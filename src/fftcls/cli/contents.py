@@ -22,7 +22,7 @@ from fftcls.model.model import Model
 from fftcls.model.parts import Parameter
 from fftcls.model.root_histogram import HISTOGRAM_CLASSES
 from fftcls.readers.loading import kind_of
-from fftcls.readers.rootfile import RootFile
+from fftcls.readers.rootfile import TREE_CLASSES, RootFile
 from fftcls.readers.workspace.points import patch_points
 from fftcls.writers.plain import plain
 
@@ -54,10 +54,10 @@ def is_root(path: str) -> bool:
 def holds_result(path: str) -> bool:
     if not is_root(path):
         return False
-    from fftcls.writers.root import FORMAT
+    from fftcls.writers.restore import has_metadata
 
     with RootFile(path) as file:
-        return file.listing().get("metadata") == "TObjString" and FORMAT in file.get("metadata")
+        return has_metadata(file)
 
 
 def of_file(path: str, as_json: bool) -> str:
@@ -111,8 +111,6 @@ def _parameter(parameter: Parameter) -> Record:
 
 
 def _root_objects(path: str) -> list[Record]:
-    from fftcls.readers.event_sources import _TREE_CLASSES
-
     objects = []
     with RootFile(path) as file:
         for key, classname in file.classnames().items():
@@ -121,7 +119,7 @@ def _root_objects(path: str) -> list[Record]:
                 if classname in HISTOGRAM_CLASSES:
                     values = file.contents(key)[0]
                     record |= {"bins": values.shape, "sum": float(values.sum())}
-                elif classname in _TREE_CLASSES:
+                elif classname in TREE_CLASSES:
                     with file.reading(repr(key)):
                         tree = file.get(key)
                         record |= {"entries": int(tree.num_entries), "branches": tree.keys()}

@@ -79,9 +79,8 @@ def parse(argv: list[str]) -> argparse.Namespace | str:
 
 def hint(argv: list[str], error: str) -> str:
     """The likely cause of an error about a word that was not meant as a file or as a name."""
-    if len(argv) < 2 or argv[1].startswith(
-        "-"
-    ):  # then a word after a flag's value may well be the file
+    # Without a file in front, a word after a flag's value may well be the file.
+    if len(argv) < 2 or argv[1].startswith("-"):
         return ""
     for at, flag in enumerate(argv):
         if flag in ("--signal", "--background", "--data", "--channel"):

@@ -10,8 +10,9 @@ import numpy as np
 from scipy.special import log_ndtr, ndtr
 
 from fftcls.arrays import Floats
+from fftcls.engine.pair import BAND_SIGMAS, Tails
 from fftcls.inference import simple
-from fftcls.inference.calculator import BAND_SIGMAS, Excess, Tails
+from fftcls.inference.calculator import Excess
 from fftcls.inference.fitting import Fits
 from fftcls.likelihood.compiled import Likelihood
 from fftcls.results import Distributions, Fit, Reach

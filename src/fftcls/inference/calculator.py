@@ -6,8 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 from fftcls.arrays import Floats
-from fftcls.engine.pair import BAND_SIGMAS as BAND_SIGMAS
-from fftcls.engine.pair import Tails as Tails
+from fftcls.engine.pair import Tails
 from fftcls.results import Distributions, Fit, Reach
 
 

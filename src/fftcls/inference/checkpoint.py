@@ -50,7 +50,7 @@ class Checkpoint:
     """`known` holds the stored entries by name of the point, then by fingerprint."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = os.fspath(path)
+        self.path = os.path.expanduser(path)
         self.known: dict[str, dict[str, Any]] = {}
         self._append(b"")  # so that a path that cannot be written fails before any work
         with open(self.path, "rb") as file:

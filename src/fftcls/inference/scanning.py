@@ -17,10 +17,10 @@ from fftcls.inference.checkpoint import Checkpoint
 from fftcls.inference.options import checked_cl, checked_mu, checked_options
 from fftcls.inference.progress import progress_bar
 from fftcls.inference.recording import recorded_warnings
-from fftcls.inference.scan_point import NUMBERS_OF, Outcome, Request
+from fftcls.inference.scan_points import ScanPoints, scan_points
+from fftcls.inference.scan_task import NUMBERS_OF, Outcome, Request
 from fftcls.model.selection import as_patterns
 from fftcls.results import Lazy
-from fftcls.scan_points import ScanPoints, scan_points
 from fftcls.scan_result import ScanResult
 
 _BATCH = 256

@@ -9,9 +9,10 @@ import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri_exp
 
 from fftcls.arrays import Floats
+from fftcls.engine.pair import BAND_SIGMAS, Tails
 from fftcls.errors import FitError
 from fftcls.inference import simple
-from fftcls.inference.calculator import BAND_SIGMAS, Excess, Tails
+from fftcls.inference.calculator import Excess
 from fftcls.inference.fitting import Fits
 from fftcls.inference.toy_statistics import Nominal, Profiled, ProfiledToys, Source, Statistic
 from fftcls.likelihood.compiled import Likelihood

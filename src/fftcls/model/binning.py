@@ -31,13 +31,13 @@ class Axis(NamedTuple):
             return f"the labels {_some(self.labels)}"
         return f"{self.size} bins from {self.edges[0]:g} to {self.edges[-1]:g}"
 
-    def to_hist(self, *, flow: bool = False) -> Any:
+    def to_hist(self) -> Any:
         """The hist axis. An infinite bin is drawn as wide as its neighbour."""
         import hist
 
         if self.edges is None:
             return hist.axis.StrCategory(
-                self.labels, name=self.name, label=self.title, growth=self.grows, overflow=flow
+                self.labels, name=self.name, label=self.title, growth=self.grows, overflow=False
             )
         edges = self.edges.copy()
         finite = edges[np.isfinite(edges)]
@@ -48,7 +48,7 @@ class Axis(NamedTuple):
             edges[0] = 2 * finite[0] - finite[1]
         if np.isinf(edges[-1]):
             edges[-1] = 2 * finite[-1] - finite[-2]
-        return hist.axis.Variable(edges, name=self.name, label=self.title, flow=flow)
+        return hist.axis.Variable(edges, name=self.name, label=self.title, flow=False)
 
 
 def axis_of(axis: Any) -> Axis:

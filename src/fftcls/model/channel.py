@@ -160,7 +160,7 @@ def _fill(
         _binning=binning,
         _flow=flow,
     )
-    if (result := checked(channel, clip=clip)) is not channel:
+    if (result := checked(channel, clip=bool(clip))) is not channel:
         fields.update(vars(result))
 
 

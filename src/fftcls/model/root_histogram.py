@@ -12,6 +12,8 @@ from fftcls.errors import InputError
 from fftcls.model.binning import Axis
 
 HISTOGRAM_CLASSES = frozenset(f"TH{rank}{storage}" for rank in "123" for storage in "CSILFD")
+# By storage type, the content past which ROOT's Fill adds nothing.
+_FULL = {"C": 2**7 - 1, "S": 2**15 - 1, "I": 2**31 - 1, "F": 2**24}
 
 
 def require_histogram(classname: str, place: str) -> None:
@@ -38,6 +40,12 @@ def root_contents(histogram: Any, place: str) -> tuple[Floats, Floats]:
         )
     stored = next(base for base in histogram.bases if base.classname.startswith("TArray"))
     values = np.array(stored, dtype=np.float64)
+    full = _FULL.get(histogram.classname[3])
+    if values.max() == full and histogram.member("fEntries") > values.sum():
+        raise InputError(
+            f"{place} has a bin at {full:,}, where a {histogram.classname} stops counting, so "
+            f"entries were lost. Fill it as a {histogram.classname[:3]}D."
+        )
     squares = np.array(histogram.member("fSumw2"), dtype=np.float64)
     variances = squares if squares.size == values.size else np.abs(values)
     return values.reshape(shape, order="F"), variances.reshape(shape, order="F")

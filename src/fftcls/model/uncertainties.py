@@ -62,12 +62,28 @@ class _OnSamples(Uncertainty):
         names = chosen_channels(draft.channels, self.channels, self._place)
         return chosen_samples([draft.channels[name] for name in names], self.samples, self._place)
 
+    def _role_doubts(self, channel: ChannelParts, chosen: set[str]) -> list[str]:
+        """A sample that is named like its role hides the others of that role."""
+        roles = set(as_patterns(self.samples, self._place))
+        if not roles <= {"signal", "background"}:
+            return []
+        return [
+            warn(
+                f"{place_of(channel.name, channel.sources)}: {self._place} acts on the sample "
+                f"named {role!r}, and not on {sample.name!r}. List the samples, or rename that one."
+            )
+            for sample in channel.samples
+            if (role := "signal" if sample.is_signal else "background") in roles
+            and sample.name not in chosen
+        ]
+
     def _apply(self, draft: Draft) -> None:
         groups = as_patterns(self.group, f"{self._place}: group") if self.group else ()
         draft.add_parameters([replace(self._parameter(), groups=frozenset(groups))])
         for name, chosen in self._chosen(draft).items():
             channel = draft.channels[name]
             place = place_of(name, channel.sources)
+            draft.notes += self._role_doubts(channel, chosen)
             samples = tuple(
                 self._changed(s, channel, f"{place}, sample {s.name!r}") if s.name in chosen else s
                 for s in channel.samples
@@ -150,6 +166,9 @@ class Shape(_OnSamples):
                 "this name for each."
             )
         return chosen
+
+    def _role_doubts(self, channel: ChannelParts, chosen: set[str]) -> list[str]:
+        return []  # it is for one sample
 
     def _changed(self, sample: Sample, channel: ChannelParts, place: str) -> Sample:
         if isinstance(channel, UnbinnedChannel):

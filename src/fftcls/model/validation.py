@@ -59,10 +59,11 @@ def require_finite(values: Floats, place: str, axes: Sequence[Axis] = ()) -> Non
 
 
 def checked(
-    channel: AnyChannel, *, clip: bool = False, norms: Sequence[float] | None = None
+    channel: AnyChannel, *, clip: bool | None = False, norms: Sequence[float] | None = None
 ) -> AnyChannel:
     """Refuse contents that have no meaning, and note doubtful ones in the returned channel.
 
+    `clip` is None where the reader has no such option.
     `norms` are the samples' nominal factors, where those are not all 1.
     """
     _check_finite(channel)
@@ -123,7 +124,9 @@ def _with_fractional_data(channel: AnyChannel, data: Floats) -> AnyChannel:
     )
 
 
-def _without_negative_background(channel: AnyChannel, total: Floats, clip: bool) -> AnyChannel:
+def _without_negative_background(
+    channel: AnyChannel, total: Floats, clip: bool | None
+) -> AnyChannel:
     exposure = np.ones(channel.size) if channel.exposure is None else channel.exposure
     in_use = np.zeros(channel.size, dtype=bool) if channel.data is None else channel.data != 0
     negative = (total < 0) & (in_use | (exposure != 0))
@@ -142,10 +145,13 @@ def _without_negative_background(channel: AnyChannel, total: Floats, clip: bool)
 
     clipped, dropped = negative & in_use, negative & ~in_use
     if clipped.any() and not clip:
-        raise InputError(
-            f"{finding(clipped)}, so ln(1 + s/b) is undefined. Rebin, or ask for clipping "
-            "(clip=True, --clip), which sets the background of such bins to zero."
+        remedy = (
+            "Merge bins or samples."
+            if clip is None
+            else "Rebin, or ask for clipping (clip=True, --clip), which sets the background of "
+            "such bins to zero."
         )
+        raise InputError(f"{finding(clipped)}, so ln(1 + s/b) is undefined. {remedy}")
     result = channel
     if clipped.any():
         result = _noted(result, f"{finding(clipped)}. It was clipped to zero.")

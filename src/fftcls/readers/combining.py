@@ -97,7 +97,7 @@ def combine(files: Sequence[Contribution], mass: float | None, notes: list[str])
                 channel, parameters, formulas, threshold=threshold, include_signal=include_signal
             )
             per_bin += added
-        channels[index] = _checked(channel, norms)
+        channels[index] = checked(channel, clip=None, norms=norms)
     everything = [*parameters.values(), *per_bin]
     return assemble(channels, everything, formulas, sources=sources, notes=notes, mass=mass)
 
@@ -110,14 +110,6 @@ def _check_magnitude(channel: ChannelParts, norms: Sequence[float]) -> None:
                 f"{place_of(channel.name, channel.sources)}, sample {sample.name!r}: its yield "
                 f"or factors start at {largest:g}, but the limit is {_LARGEST_YIELD:g}. Check them."
             )
-
-
-def _checked(channel: ChannelParts, norms: Sequence[float]) -> ChannelParts:
-    try:
-        return checked(channel, norms=norms)
-    except InputError as error:  # these formats have no option to clip
-        finding, offer, _ = str(error).partition("Rebin, or ask for clipping")
-        raise InputError(f"{finding}Merge bins or samples." if offer else finding) from None
 
 
 def _merged(

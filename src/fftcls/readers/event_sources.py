@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import glob
 import os
 from bisect import bisect_left
 from collections import Counter
@@ -17,9 +16,8 @@ import uproot
 
 from fftcls.errors import InputError, nearest
 from fftcls.readers.columns import Column, from_awkward
-from fftcls.readers.rootfile import RootFile
-
-_TREE_CLASSES = ("TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple")
+from fftcls.readers.paths import matching_files
+from fftcls.readers.rootfile import TREE_CLASSES, RootFile
 
 
 @dataclass(frozen=True)
@@ -135,7 +133,7 @@ def table_of(source: Any) -> Iterator[Table]:
         return
     with RootFile(source.path) as file:
         classes = file.classnames()
-        trees = [name for name, kind in classes.items() if kind in _TREE_CLASSES]
+        trees = [name for name, kind in classes.items() if kind in TREE_CLASSES]
         name = trees[0] if source.name is None and len(trees) == 1 else source.name
         if name is None or name.partition(";")[0].strip("/") not in trees or name not in file:
             problem = "say which tree to read" if name is None else f"no tree {name!r}"
@@ -176,11 +174,8 @@ def sources_of(events: Any, tree: str | None) -> list[Any]:
 
 
 def _matches(pattern: str) -> list[str]:
-    if "://" in pattern:
-        return [pattern]
-    pattern = os.path.expanduser(pattern)
-    paths = [pattern] if os.path.exists(pattern) else sorted(glob.glob(pattern, recursive=True))
-    if not paths:
+    paths = matching_files(pattern)
+    if "://" not in pattern and not os.path.lexists(paths[0]):
         raise InputError(f"{pattern}: no such file. Check the path; a tree's name is given apart.")
     return paths
 

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import math
 import os
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
-from numbers import Real
 from typing import Any, Literal
 
 from fftcls.errors import InputError, warn
@@ -16,8 +14,8 @@ from fftcls.model.model import Model
 from fftcls.readers.combining import combine
 from fftcls.readers.datacard.build import Datacard
 from fftcls.readers.datacard.templates import PLACEHOLDERS
+from fftcls.readers.paths import Path, checked_mass, with_mass
 from fftcls.readers.text import (
-    Path,
     beginning,
     decode_text,
     is_tar,
@@ -62,7 +60,7 @@ def load(
     Parameters
     ----------
     mass
-        For datacards: the value of `$MASS` and of `MH`, as `combine -m`.
+        The value of "{mass}" in paths; and in datacards of `$MASS` and `MH`, as `combine -m`.
     patch
         For a workspace: a JSON patch, a patchset, or a list of them to apply in order.
     point
@@ -80,21 +78,24 @@ def load(
     >>> [sample.name for sample in model.channels[1].samples if sample.is_signal]
     ['signal']
     """
-    paths = _distinct([_as_path(each) for each in (path, *more)])
+    mass, given = checked_mass(mass), [_as_path(each) for each in (path, *more)]
+    patches = _listed_patches(patch)
+    is_in_path = any(isinstance(each, str) and "{mass}" in each for each in (*given, *patches))
+    paths = _distinct([with_mass(each, mass) for each in given])
+    patches = [with_mass(each, mass) if isinstance(each, str) else each for each in patches]
     contents = [_open(each) for each in paths]
     kinds = [kind for kind, _ in contents]
     for each, kind in zip(paths, kinds, strict=True):
         if kind in _NOT_A_MODEL:
             raise InputError(f"{each}: not a datacard or workspace, but {_NOT_A_MODEL[kind]}")
-    patches = _listed_patches(patch)
-    _require(kinds, "datacard", paths, mass=mass, keywords=keywords or None)
+    _require(kinds, "datacard", paths, mass=None if is_in_path else mass, keywords=keywords or None)
     _require(kinds, "workspace", paths, patch=patches or None, point=point, measurement=measurement)
     if patches and kinds.count("workspace") > 1:
         raise InputError(
             "a patch is for one workspace, but several were given. "
             "Load each with its patch, and combine them with Model([first, second])."
         )
-    mass, words = _as_mass(mass), _as_keywords(keywords)
+    words = _as_keywords(keywords)
 
     files: list[Datacard | Workspace] = [
         Datacard(content, each, mass, words)
@@ -102,7 +103,8 @@ def load(
         else _patched(content, each, patches, point, measurement)
         for each, (kind, content) in zip(paths, contents, strict=True)
     ]
-    notes = _check_use([file for file in files if isinstance(file, Datacard)], mass, words)
+    cards = [file for file in files if isinstance(file, Datacard)]
+    notes = _check_use(cards, None if is_in_path else mass, words)
     parts = [file.contribution(names) for file, names in zip(files, _renaming(files), strict=True)]
     return combine(parts, mass, notes)
 
@@ -237,7 +239,7 @@ def _as_path(path: Any) -> str:
     if not isinstance(path, str | os.PathLike):
         hint = " To load a list of files, write load(*paths)." if isinstance(path, list) else ""
         raise InputError(f"expected the path of a file, not {path!r:.80}.{hint}")
-    return os.fsdecode(path)
+    return os.path.expanduser(os.fsdecode(path))
 
 
 def _distinct(paths: list[str]) -> list[str]:
@@ -252,14 +254,6 @@ def _distinct(paths: list[str]) -> list[str]:
 def _listed_patches(patch: Any) -> list[str | PatchPoint]:
     given = [] if patch is None else patch if isinstance(patch, list | tuple) else [patch]
     return [each if isinstance(each, PatchPoint) else _as_path(each) for each in given]
-
-
-def _as_mass(mass: Any) -> float | None:
-    if mass is None:
-        return None
-    if not isinstance(mass, Real) or not math.isfinite(mass):
-        raise InputError(f"the mass must be a finite number, not {mass!r}.")
-    return float(mass)
 
 
 def _as_keywords(keywords: Any) -> dict[str, str]:

@@ -60,7 +60,7 @@ def from_hist(
     """
     place, sources = "histograms", []
     if isinstance(histograms, str | os.PathLike):
-        place = os.fspath(histograms)
+        place = os.path.expanduser(histograms)
         histograms, sources = read_histograms(place), [place]
     levels = None if keys is None else (keys,) if isinstance(keys, str) else tuple(keys)
     select = dict(select or {})

@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-import glob
-import math
 import os
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
-from numbers import Real
 from pathlib import PurePath
 from typing import Any
 
@@ -20,9 +17,9 @@ from fftcls.model.model import Model, assemble
 from fftcls.model.selection import Patterns, as_patterns, matching
 from fftcls.model.templates import Flow
 from fftcls.model.uncertainties import Shape
+from fftcls.readers.paths import Path, checked_mass, matching_files, with_mass
 from fftcls.readers.rootfile import RootFile, join
-
-Path = str | os.PathLike[str]
+from fftcls.readers.strays import strays
 
 _VARIATION = re.compile(r"(.+_.+?)(Up|Down|_up|_down)")
 _OPPOSITE = {"Up": "Down", "Down": "Up", "_up": "_down", "_down": "_up"}
@@ -94,7 +91,7 @@ def read_root(
         One or more files or globs. Each file is a channel, unless `channel` is given.
     signal, background, data
         Names or globs of histograms, one or a list. Each signal and background match is a
-        sample, and data matches add up. A glob never takes an Up or Down template for a sample.
+        sample, and data matches add up. A glob never takes `<sample>_<name>Up` or `Down`.
     channel
         Names or globs of directories, each of which is then a channel.
     flow, clip
@@ -120,14 +117,16 @@ def read_root(
     ]
     folders = () if channel is None else as_patterns(channel, "channel")
     given_paths = [paths] if isinstance(paths, (str, os.PathLike)) else paths
-    locations = [os.path.expanduser(path) for path in given_paths]
+    locations = [os.fspath(path) for path in given_paths]
+    mass = checked_mass(mass)
     notes = _mass_doubts(mass, [*locations, *folders, *(pattern for _, pattern in wanted)])
     with ExitStack() as stack:
         files = [stack.enter_context(RootFile(path)) for path in _expanded(locations, mass)]
-        regions = _regions(files, [_with_mass(folder, mass) for folder in folders], notes)
+        regions = _regions(files, [with_mass(folder, mass) for folder in folders], notes)
         for role, pattern in wanted:
-            _choose(regions, role, _with_mass(pattern, mass), notes)
+            _choose(regions, role, with_mass(pattern, mass), notes)
         regions = _named([region for region in regions if region.roles])
+        notes += _stray_doubts(regions, [with_mass(pattern, mass) for _, pattern in wanted])
         channels = [
             channel_from_files(
                 [region.file.path],
@@ -141,34 +140,22 @@ def read_root(
             for region in regions
         ]
         variations = _shapes(regions, "*" if shapes is True else shapes, notes) if shapes else []
-    model = assemble(channels, notes=notes, mass=None if mass is None else float(mass))
+    model = assemble(channels, notes=notes, mass=mass)
     return Model(model, variations) if variations else model
 
 
 def _mass_doubts(mass: float | None, texts: Sequence[str]) -> list[str]:
     if mass is None:
         return []
-    if not isinstance(mass, Real) or not math.isfinite(mass):
-        raise InputError(f"the mass must be a finite number, not {mass!r}.")
-    if any("{mass}" in text or _with_mass("{mass}", mass) in text for text in texts):
+    if any("{mass}" in text or with_mass("{mass}", mass) in text for text in texts):
         return []
     return [warn("no path or name contains {mass}, so the mass only labels the result.")]
-
-
-def _with_mass(text: str, mass: float | None) -> str:
-    if "{mass}" not in text:
-        return text
-    if mass is None:
-        raise InputError(f"{text!r} contains {{mass}}, so give a mass (mass=, --mass).")
-    return text.replace("{mass}", f"{float(mass):.12g}")
 
 
 def _expanded(paths: Iterable[str], mass: float | None) -> list[str]:
     found: dict[str, str] = {}
     for given in paths:
-        pattern = _with_mass(given, mass)
-        is_literal = os.path.exists(pattern) or "://" in pattern
-        for path in [pattern] if is_literal else sorted(glob.glob(pattern)) or [pattern]:
+        for path in matching_files(with_mass(given, mass)):
             if (real := os.path.realpath(path)) in found:
                 raise InputError(f"{path} is given twice, which would count its events twice.")
             found[real] = path
@@ -212,6 +199,25 @@ def _choose(regions: list[_Region], role: str, pattern: str, notes: list[str]) -
         raise _not_found(regions, role, pattern)
     if lacking:
         notes.append(warn(f"{_some(lacking)}: no histogram matches the {role} {pattern!r}."))
+
+
+def _stray_doubts(regions: list[_Region], patterns: Sequence[str]) -> list[str]:
+    named = {pattern.strip("/") for pattern in patterns}
+    places: dict[str, list[_Region]] = {}
+    for region in regions:
+        for role in ("signal", "background", "data"):
+            keys = [key for key, its in region.roles.items() if its == role]
+            if named.issuperset(keys):
+                continue
+            contents = {key: region.file.contents(join(region.directory, key))[0] for key in keys}
+            for key, likeness in strays(contents).items():
+                if key not in named:
+                    finding = f"a glob takes {key!r} as {role}, but it looks like {likeness}"
+                    places.setdefault(finding, []).append(region)
+    return [
+        warn(f"{_some(where)}: {finding}. Narrow the glob, or give that name in full as well.")
+        for finding, where in places.items()
+    ]
 
 
 def _not_found(regions: list[_Region], role: str, pattern: str) -> InputError:

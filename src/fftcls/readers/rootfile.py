@@ -6,16 +6,14 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from fnmatch import fnmatchcase
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from fftcls.arrays import Floats
 from fftcls.capacity import MAX_BINS, MAX_NESTING, require_at_most
 from fftcls.errors import FftclsError, InputError, nearest
-from fftcls.model.root_histogram import require_histogram, root_bins, root_contents
+from fftcls.model.root_histogram import require_histogram, root_contents
 
-if TYPE_CHECKING:
-    import hist
-
+TREE_CLASSES = ("TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple")
 _DIRECTORY_CLASSES = ("TDirectory", "TDirectoryFile")
 _MAX_HISTOGRAM_BYTES = 64 * MAX_BINS  # contents, variances and edges, with flow bins
 
@@ -135,18 +133,6 @@ class RootFile:
         values, variances = root_contents(self.template(key), self._place(key))
         inner = (slice(1, -1),) * values.ndim
         return values[inner], variances[inner]
-
-    def histogram(self, key: str) -> hist.Hist[Any]:
-        """A TH1, TH2 or TH3 as a hist with Weight storage and flow bins."""
-        import hist
-
-        values, variances, axes = root_bins(self.template(key), self._place(key))
-        hist_axes = (axis._replace(grows=False).to_hist(flow=True) for axis in axes)
-        result = hist.Hist(*hist_axes, storage=hist.storage.Weight(), name=key)
-        view: Any = result.view(flow=True)
-        bins = tuple(slice(int(axis.edges is None), None) for axis in axes)  # labels: no underflow
-        view["value"], view["variance"] = values[bins], variances[bins]
-        return result
 
     def _place(self, key: str) -> str:
         return f"{self.path}: {key!r}"

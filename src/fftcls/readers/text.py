@@ -5,7 +5,6 @@ from __future__ import annotations
 import codecs
 import gzip
 import json
-import os
 import re
 import zlib
 from typing import Any
@@ -14,8 +13,7 @@ import numpy as np
 
 from fftcls.capacity import MAX_NESTING, MAX_TEXT_BYTES, require_at_most
 from fftcls.errors import InputError
-
-Path = str | os.PathLike[str]
+from fftcls.readers.paths import Path
 
 MAX_JSON_VALUES = 20_000_000  # each takes up to 70 bytes of memory
 

@@ -40,15 +40,17 @@ def read_result(
     >>> limit.cl, limit.method
     (0.95, 'profile')
     """
-    with RootFile(os.path.expanduser(path)) as file, file.reading("the result"):
+    with RootFile(path) as file, file.reading("the result"):
         stored = _metadata(file)
         return _scan(stored) if stored["kind"] == ScanResult._KIND else _point_result(stored, file)
 
 
+def has_metadata(file: RootFile) -> bool:
+    return file.listing().get("metadata") == "TObjString" and FORMAT in file.get("metadata")
+
+
 def _metadata(file: RootFile) -> Stored:
-    stored, name = None, file.path
-    if file.listing().get("metadata") == "TObjString" and FORMAT in file.get("metadata"):
-        stored = json.loads(file.get("metadata"))
+    stored, name = json.loads(file.get("metadata")) if has_metadata(file) else None, file.path
     if not isinstance(stored, dict) or stored.get("format") != FORMAT:
         raise InputError(
             f"{name}: not a result of fftcls, since it lacks its metadata. "

@@ -15,7 +15,8 @@ from typing import Any
 
 from fftcls.capacity import MAX_TEXT_BYTES, require_at_most
 from fftcls.errors import InputError, nearest
-from fftcls.readers.text import Path, beginning, is_tar, parse_json, read_bytes, read_json
+from fftcls.readers.paths import Path
+from fftcls.readers.text import beginning, is_tar, parse_json, read_bytes, read_json
 from fftcls.readers.workspace.schema import is_number, items, record, text
 
 _NUMBER_IN_NAME = re.compile(r"(?:(?<![^_=])-)?\d+(?:[.p]\d+)?")

@@ -1,4 +1,4 @@
-"""Helpers for the tests of models and of the histogram readers."""
+"""Histograms to test with, and the yields of a model."""
 
 import hist
 import numpy as np

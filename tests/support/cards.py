@@ -1,4 +1,4 @@
-"""Helpers for the tests of datacards and workspaces."""
+"""Datacards and workspaces to test with."""
 
 import json
 import math

@@ -12,9 +12,8 @@ import numpy as np
 
 from fftcls.errors import InputError, nearest
 from fftcls.model.selection import Patterns, as_patterns, matching
+from fftcls.readers.paths import Path
 from fftcls.scan_result import Point
-
-Path = str | os.PathLike[str]
 
 
 class ScanPoints(NamedTuple):
@@ -40,7 +39,7 @@ def scan_points(
         )
     if patches is not None:
         loader = _loader(given, "patch", elsewhere)
-        return _of_patches(loader, os.path.abspath(patches) if elsewhere else patches, only)
+        return _of_patches(loader, _located(patches, elsewhere), only)
     if masses is None:
         keys, sources = list(given), list(given.values())
     elif isinstance(masses, Iterable) and not isinstance(masses, str):
@@ -103,7 +102,12 @@ def _loader(given: Any, keyword: str, elsewhere: bool) -> Callable[[Any], Any]:
         raise InputError(
             f"a scan over each {keyword} takes files or a function, not {given!r:.60}."
         )
-    return partial(_load, [os.path.abspath(p) if elsewhere else p for p in paths], keyword)
+    return partial(_load, [_located(path, elsewhere) for path in paths], keyword)
+
+
+def _located(path: Path, elsewhere: bool) -> str:
+    name = os.path.expanduser(path)
+    return os.path.abspath(name) if elsewhere else name
 
 
 def _load(paths: Sequence[Path], keyword: str, value: Any) -> Any:
