@@ -2,7 +2,6 @@
 
 import math
 import pickle
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -178,13 +177,6 @@ def test_a_model_is_compiled_once_and_names_its_bins():
     assert likelihood.bin_name(4) == "channel 'c2', bin 0"
     copy = likelihood_of(pickle.loads(pickle.dumps(model)))
     assert copy.yields(1.0, copy.start).tolist() == likelihood.yields(1.0, copy.start).tolist()
-
-
-def test_data_in_some_channels_only_are_refused():
-    samples = (Sample("s", True, floats(1)), Sample("b", False, floats(1)))
-    channels = [ChannelParts("sr", samples, None), ChannelParts("cr", samples, floats(1))]
-    with pytest.raises(InputError, match="'sr' has no data, but channel 'cr'"):
-        Likelihood(SimpleNamespace(channels=channels, _parameters={}, _formulas={}))
 
 
 @pytest.mark.parametrize(

@@ -4,12 +4,22 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
-from fftcls import Channel, FreeNorm, Model, Rate, Sideband, discovery, hypotest, upper_limit
+from fftcls import (
+    Channel,
+    FreeNorm,
+    Model,
+    PrecisionWarning,
+    Rate,
+    Sideband,
+    discovery,
+    hypotest,
+    upper_limit,
+)
 
 
 def test_tails_equal_a_sum_over_counts():
     """One bin and one nuisance: T is a count times a weight, plus a normal term."""
-    s, b, n, kappa = 4.0, 3.0, 4, 1.4
+    s, b, n, kappa = 4.0, 3.0, 2, 1.4
 
     def fitted(mu):
         def nll(t):
@@ -75,3 +85,38 @@ def test_a_parameter_that_mu_does_not_move_leaves_a_tie_whole():
     assert hypotest(model).cls == pytest.approx(
         stats.poisson.cdf(2, 5) / stats.poisson.cdf(2, 2), rel=1e-5
     )
+
+
+def test_a_large_excess_with_large_uncertainties_gives_the_asymptotic_result():
+    """Background only then fits so badly that its tangent says little about the data."""
+    x = np.linspace(0, 1, 6)
+    signal, background = 9000 * (0.3 + x), 3000 * (1.3 - x)
+    model = Model(
+        Channel(signal=signal, background=background, data=np.rint(signal + background)),
+        [
+            Rate("lumi", 1.05),
+            Rate("b", 1.3, samples="background"),
+            Rate("s", 1.1, samples="signal"),
+        ],
+    )
+    ours, formulae = (upper_limit(model, method=m) for m in ("profile", "asymptotic"))
+    assert [ours.observed, *ours.expected] == pytest.approx(
+        [formulae.observed, *formulae.expected], rel=0.015
+    )
+
+
+def test_few_events_in_excess_follow_profiled_toys():
+    """Which of two outcomes counts as more extreme depends on the best fit."""
+    x = np.linspace(0, 1, 8)
+    signal, background = np.exp(-((x - 0.7) ** 2) / 0.1), 0.09 * np.exp(-2 * x)
+    model = Model(
+        [
+            Channel(name="sr", signal=signal, background=background, data=[0, 0, 1, 0, 0, 0, 1, 0]),
+            Channel(name="cr", background=5.0, data=4),
+        ],
+        [FreeNorm("b", samples="background"), Rate("s", 1.1, samples="signal")],
+    )
+    limit = upper_limit(model)
+    assert hypotest(model, limit.observed, toys=20_000).cls == pytest.approx(0.05, rel=0.15)
+    with pytest.warns(PrecisionWarning, match="with this excess"):
+        assert limit.expected[0] < limit.observed

@@ -208,9 +208,9 @@ def test_an_interrupted_scan_resumes(tmp_path, computed):
 
 def test_a_checkpoint_gives_nothing_stale(tmp_path, computed):
     run = partial(scan, checkpoint=tmp_path / "scan.checkpoint")
-    uncertain = Model(counting(2.0), Rate("norm", 1.2))
+    uncertain = Model(counting(2.0, data=1), Rate("norm", 1.2))
     others = [counting(2.0, data=4), counting(2.0, None), uncertain, uncertain.frozen("*")]
-    others += [Model(counting(2.0), Rate("norm", 1.3))]
+    others += [Model(counting(2.0, data=1), Rate("norm", 1.3))]
     changes = [{"cl": 0.9}, {"method": "asymptotic"}, {"rtol": 1e-2}, {"compute": ALL}]
     for _ in range(2):
         for model in (counting(2.0), *others):

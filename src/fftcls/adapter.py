@@ -78,7 +78,7 @@ def event_pdf(model: Model | ChannelParts, mu: float = 1.0) -> EventPDF:
 def require_positive(likelihood: Likelihood, mu: float, background: Floats, added: Floats) -> None:
     """Refuse yields for which ln(1 + s/b) is undefined."""
     total = background + added
-    if total.min() > 0 and background.min() >= 0:
+    if np.count_nonzero(np.minimum(background, total) > 0) == len(total):
         return
     seen = False if likelihood.observed is None else likelihood.observed.counts > 0
     used = (likelihood.exposure > 0) | seen
@@ -94,6 +94,8 @@ def require_positive(likelihood: Likelihood, mu: float, background: Floats, adde
 
 def log_ratios(background: Floats, added: Floats) -> Floats:
     """ln(1 + added / background); 0 where nothing is added."""
+    if np.count_nonzero(np.minimum(background, background + added) > 1e-100) == added.size:
+        return np.log1p(added / background)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         ratios = np.where(added == 0, 0.0, added / (background + 0.0))
         return np.where(ratios > _LARGEST_RATIO, np.inf, np.log1p(ratios))
@@ -103,7 +105,7 @@ def from_yields(
     background: Floats, added: Floats, exposure: Floats, data: Floats | None
 ) -> EventPDF:
     """Gather the bins with equal s / b. A bin without exposure holds only observed events."""
-    if not exposure.all():
+    if np.count_nonzero(exposure) < len(exposure):
         used = exposure > 0 if data is None else (exposure > 0) | (data > 0)
         background, added, exposure = background[used], added[used], exposure[used]
         data = None if data is None else data[used]

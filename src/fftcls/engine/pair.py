@@ -75,7 +75,7 @@ class Pair:
         self._only_sb = self._only_b = self.seen_only_sb = 0.0
         finite = np.isfinite(llr)
         random = finite & (llr != 0) & (b > 0)
-        if not random.all():
+        if np.count_nonzero(random) < len(llr):
             self._only_sb = float(sb[llr == np.inf].sum())
             self._only_b = float(b[llr == -np.inf].sum())
             self.seen_only_sb = float(origin[llr == np.inf].sum())
@@ -83,20 +83,27 @@ class Pair:
             llr, b, origin = llr[random], b[random], origin[random]
         self.total = PoissonSum(llr[None], b[None], origin[None], shift, sigma)
         self._edges: list[Tails] = []
+        self._log_norm: float | None = None  # ln Q is x less this
 
     def q(self, x: Floats) -> Floats:
         """-2 ln Q, at x above the observed ln Q."""
         return self._q_at_origin - 2 * x
 
-    @cached_property
+    @property
     def _q_at_origin(self) -> float:
-        return 2 * (
-            float(cumulant(self.total, np.ones((1, 1)))[0, 0]) + self._only_sb - self._only_b
-        )
+        if self._log_norm is None:
+            self._log_norm = float(cumulant(self.total, np.ones((1, 1)))[0, 0])
+        return 2 * (self._log_norm + self._only_sb - self._only_b)
+
+    def typical_weight(self) -> float:
+        """The size of the weights that make up the variance; small when there are many events."""
+        squares, rates = self.total.weights[0] ** 2, self.total.rates[0]
+        return math.sqrt(float(rates @ squares**2) / (float(rates @ squares) + 1e-300))
 
     def observed(self) -> Tails:
         """The tails at the data."""
         tilted = Tilted(self.total, saddle_point(self.total, 0.0), BOTH, self._rtol)
+        self._log_norm = float(tilted.cumulants[0, 1])
 
         def measure() -> tuple[Tails, float]:
             found = tilted.at(np.zeros(1))

@@ -76,7 +76,7 @@ def bracket_levels(
 
 
 def _around_the_line(low: Floats, high: Floats, levels: Floats, width: float) -> Floats:
-    """Two points that enclose the crossing if the distribution is nearly normal between the ends."""
+    """Two points that enclose the crossing if the distribution is nearly normal there."""
     start, end, goal = ndtri(np.minimum(np.maximum([low[1], high[1], levels], 1e-300), 1 - 1e-16))
     guess = low[0] + (high[0] - low[0]) * (goal - start) / (end - start + 1e-300)
     pair = guess[:, None] + np.array([-0.49 * width, 0.49 * width])

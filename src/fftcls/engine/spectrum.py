@@ -36,20 +36,22 @@ def characteristic(total: PoissonSum, start: Floats, period: Floats, count: int)
     if total.sigma:
         exponent.real -= 0.5 * (total.sigma * frequencies) ** 2
     # A complex exponential is slow, and most of them vanish when there are many events.
-    return np.exp(exponent, out=np.zeros_like(exponent), where=exponent.real > -60)
+    return np.exp(exponent, out=np.zeros(exponent.shape, complex), where=exponent.real > -60)
 
 
 @cache
-def _filters(count: int) -> Floats:
+def _filters(count: int) -> tuple[Complexes, Complexes]:
     """A taper over the last octave, which keeps ringing local, and three bands in that octave.
 
     What the bands hold at a point shows how much structure there is too fine for the series.
+    Also gives 2 pi i k for each of their frequencies k.
     """
     position = np.arange(1, count) / count
     taper = np.cos(math.pi * np.clip(position - 0.5, 0, 0.5)) ** 2
     centres = np.array([[0.625], [0.75], [0.875]])
     bands = np.cos(4 * math.pi * np.clip(position - centres, -0.125, 0.125)) ** 2
-    return np.vstack([taper, bands * (_ERROR_PER_BAND / math.sqrt(3))])
+    filters = np.vstack([taper, bands * (_ERROR_PER_BAND / math.sqrt(3))])
+    return filters.astype(complex), position * (2j * math.pi * count)
 
 
 class Spectrum:
@@ -80,11 +82,10 @@ class Spectrum:
         decay = slopes * self._period  # per period
         self._lower = (decay >= 0)[..., None]
         self._decay = np.abs(decay)[..., None] + 1e-200
-        turns = np.arange(1, count) * (2j * math.pi)
-        signs = np.where(self._lower, 2.0, -2.0)
-        self._kernel = coefficients[:, None, 1:] * signs / (decay[..., None] - turns)
-        self._filters = _filters(count)
-        self._at_ends = self._kernel @ self._filters.T
+        self._filters, turns = _filters(count)
+        signs = 4.0 * self._lower - 2.0
+        self._kernel = coefficients[:, None, 1:] * (signs / (decay[..., None] - turns))
+        self._at_ends = (self._kernel.reshape(-1, count - 1) @ self._filters.T).reshape(rows, -1, 4)
         self._grid: Complexes | None = None
 
     def tail(self, points: Floats, shares: Floats) -> Floats:
@@ -96,12 +97,12 @@ class Spectrum:
         result = np.zeros((4, *fallen.shape))
         result[BEYOND] = sums[:, :, 0].real - self._mass * fallen / self._decay
         bands = sums[:, :, 1:]
-        error = np.sqrt((bands * bands.conj()).real.sum(axis=2))
+        error = np.hypot.reduce(np.abs(bands), axis=2)
         error += self._unseen * (np.abs(depth - 0.5) < 0.5 - _MARGIN / 2)
         result[ERROR], result[SMEAR] = error, error * self._blur
         result[ERROR:] += self._floor
-        if (past := np.abs(anywhere - inside)).any():
-            result[BEYOND] *= np.exp(-self._decay * past[:, None])
+        if np.count_nonzero(past := anywhere - inside):
+            result[BEYOND] *= np.exp(-self._decay * np.abs(past[:, None]))
         return result
 
     def _series(self, inside: Floats) -> Complexes:
@@ -117,6 +118,8 @@ class Spectrum:
         if len(phases) < rows:
             table = (self._filters.T[:, :, None] * phases[0, :, None]).reshape(terms, -1)
             sums = self._kernel.reshape(-1, terms) @ table
+        elif points == 1:
+            sums = (self._kernel * phases.mT).reshape(-1, terms) @ self._filters.T
         else:
             sums = (self._kernel[:, :, None] * self._filters).reshape(rows, -1, terms) @ phases
         return np.asarray(sums).reshape(rows, slopes, 4, points)

@@ -49,7 +49,8 @@ class Tilted:
         tilts = np.empty((len(tilt), len(hypotheses) + 1))
         tilts[:, 0], tilts[:, 1:] = tilt, hypotheses
         cumulants = cumulant(total, tilts)
-        self._log_scale = (cumulants[:, :1] - cumulants[:, 1:])[..., None]
+        self.cumulants = cumulants[:, 1:]  # K of each hypothesis
+        self._log_scale = (cumulants[:, :1] - self.cumulants)[..., None]
         self.shift = total.shift + float(tilt[0]) * total.sigma**2
         rates = tilted_rates(total, tilt)
         self._total = PoissonSum(total.weights, rates, total.origin, 0.0, total.sigma)

@@ -28,21 +28,20 @@ def tilted_rates(total: PoissonSum, tilt: Floats) -> Floats:
     return total.rates * np.exp(np.minimum(tilt[:, None] * total.weights, _LARGEST_EXPONENT))
 
 
-def saddle_point(total: PoissonSum, target: Floats | float, start: float = 0.0) -> Floats:
+def saddle_point(total: PoissonSum, target: Floats | float) -> Floats:
     """For each row, a tilt that brings the mean near `target`. It need not be precise."""
     weights, noise = total.weights, total.sigma**2
     squares = weights * weights
     powers = np.array([weights, squares, squares * weights])
     wanted = np.vecdot(total.origin, weights) + (target - total.shift)
-    tilt, limits = np.full(len(total.rates), start), None
+    tilt, rates, limits = np.zeros(len(total.rates)), total.rates, None
     for _ in range(200):
-        rates = tilted_rates(total, tilt)
         mean, variance, skew = np.vecdot(powers, rates)
         variance += noise + 1e-150
         miss = wanted - mean - noise * tilt if noise else wanted - mean
         newton = miss / variance
         bend = skew / variance * newton
-        moving = (miss * newton > 0.3) | (np.abs(bend) > 0.3)
+        moving = np.maximum(miss * newton, np.abs(bend)) > 0.4
         if not np.count_nonzero(moving):
             break
         if not noise:  # at the end of the range the tilt would grow for ever, to no purpose
@@ -59,6 +58,7 @@ def saddle_point(total: PoissonSum, target: Floats | float, start: float = 0.0) 
             )
         step = np.maximum(step, limits[0] - np.maximum(tilt, 0.0))
         tilt = tilt + moving * np.minimum(step, limits[1] - np.minimum(tilt, 0.0))
+        rates = tilted_rates(total, tilt)
     return tilt
 
 

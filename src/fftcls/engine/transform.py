@@ -7,6 +7,8 @@ the number of events. Both routes here are exact to round-off.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,17 +19,18 @@ _TAYLOR_TERMS = 14
 _TABLE_SIZE = 2**21  # complex numbers held at once
 
 
-def phase_powers(angles: Floats, count: int, first: Floats | float = 1.0) -> Complexes:
+def phase_powers(angles: Floats, count: int, first: Any = 1.0, dtype: Any = complex) -> Complexes:
     """first * exp(i k angles) for k below `count`, along a new first axis."""
-    table = np.empty((count, *angles.shape), complex)
-    table[0], factor, done = first, np.exp(1j * angles), 1
+    table = np.empty((count, *angles.shape), dtype)
+    table[0], factor, done = first, np.exp(1j * angles).astype(dtype, copy=False), 1
     if angles.size < 8:
         table[1:] = factor
         return np.multiply.accumulate(table, out=table)
-    while done < count:  # by doubling, since whole blocks multiply fastest
-        np.multiply(table[:done], factor, out=table[done : 2 * done])
-        factor, done = factor * factor, 2 * done
-    return table
+    while True:  # by doubling, since whole blocks multiply fastest
+        np.multiply(table[:done], factor, table[done : 2 * done])
+        if (done := 2 * done) >= count:
+            return table
+        factor *= factor
 
 
 def fourier_sums(amounts: Floats, angles: Floats, count: int) -> Complexes:
@@ -39,7 +42,7 @@ def fourier_sums(amounts: Floats, angles: Floats, count: int) -> Complexes:
 
 
 def cosine_sums(amounts: Floats, angles: Floats, count: int) -> Floats:
-    """The real part of `fourier_sums`, at half the cost."""
+    """The real part of `fourier_sums`, far more cheaply, to within about 0.05."""
     return _sums(amounts, angles, count, real=True).real
 
 
@@ -54,7 +57,10 @@ def _sums(amounts: Floats, angles: Floats, count: int, real: bool) -> Complexes:
     if by_fft < min(by_table, by_two_tables) or np.count_nonzero(totals > 1e9):
         pairs = zip(amounts, np.broadcast_to(angles, amounts.shape), strict=True)
         return np.stack([_by_fft(row, row_angles, count) for row, row_angles in pairs])
-    multiply, held = _real_by_two_tables if real else _by_two_tables, rows * math.isqrt(count)
+    multiply: Callable[[Floats, Floats, int], Any]
+    multiply, held = _by_two_tables, rows * math.isqrt(count)
+    if real:
+        multiply = partial(_real_by_two_tables, few=not np.count_nonzero(totals > 1e6 / count))
     if by_table < by_two_tables:
         multiply, held = _by_table, count
     elif len(angles) < rows:
@@ -67,18 +73,27 @@ def _sums(amounts: Floats, angles: Floats, count: int, real: bool) -> Complexes:
     return sums
 
 
-def _by_two_tables(amounts: Floats, angles: Floats, count: int) -> Complexes:
+def _two_tables(
+    amounts: Floats, angles: Floats, count: int, sign: float, dtype: Any
+) -> tuple[Complexes, Complexes]:
     """With k = fine * a + b, the sums are a product of two tables of sqrt(count) rows."""
     fine = 1 << (count.bit_length() // 2)
-    coarse = phase_powers(fine * angles, count // fine, amounts).transpose(1, 0, 2)
-    return (coarse @ phase_powers(angles, fine).transpose(1, 2, 0)).reshape(len(amounts), count)
+    first = np.empty((2, *amounts.shape))
+    first[0], first[1] = amounts, 1.0
+    both = phase_powers(np.array([fine * angles, sign * angles]), fine, first, dtype)
+    return both[: count // fine, 0], both[:, 1]
 
 
-def _real_by_two_tables(amounts: Floats, angles: Floats, count: int) -> Any:
-    fine = 1 << (count.bit_length() // 2)
-    coarse = phase_powers(fine * angles, count // fine, amounts).view(float).transpose(1, 0, 2)
-    conjugate = phase_powers(-angles, fine).view(float).transpose(1, 2, 0)
-    return (coarse @ conjugate).reshape(len(amounts), count)
+def _by_two_tables(amounts: Floats, angles: Floats, count: int) -> Complexes:
+    coarse, fine = _two_tables(amounts, angles, count, 1.0, complex)
+    return (coarse.transpose(1, 0, 2) @ fine.transpose(1, 2, 0)).reshape(len(amounts), count)
+
+
+def _real_by_two_tables(amounts: Floats, angles: Floats, count: int, few: bool) -> Any:
+    """Single precision serves for `few` events."""
+    tables = _two_tables(amounts, angles, count, -1.0, np.complex64 if few else complex)
+    coarse, conjugate = (table.view(np.float32 if few else float) for table in tables)
+    return (coarse.transpose(1, 0, 2) @ conjugate.transpose(1, 2, 0)).reshape(len(amounts), count)
 
 
 def _by_table(amounts: Floats, angles: Floats, count: int) -> Complexes:

@@ -10,7 +10,7 @@ from fftcls.engine.pair import BOTH, Tails, observed_error
 from fftcls.engine.planning import is_too_many_to_list
 from fftcls.engine.sums import PoissonSum
 from fftcls.engine.tails import Tilted
-from fftcls.engine.tilt import cumulant, saddle_point
+from fftcls.engine.tilt import saddle_point
 from fftcls.likelihood.compiled import Likelihood
 
 _MOST_BINS = 1000  # beyond this a model is work enough by itself
@@ -49,9 +49,9 @@ def _of_one_size(likelihoods: Sequence[Likelihood], mu: float, rtol: float) -> d
         return {}
     background = background[chosen]
     total = PoissonSum(np.log1p(added[chosen] / background), background, data[chosen])
-    tails = Tilted(total, saddle_point(total, 0.0), BOTH, rtol).at(np.zeros(1))
+    tilted = Tilted(total, saddle_point(total, 0.0), BOTH, rtol)
+    tails, q = tilted.at(np.zeros(1)), 2 * tilted.cumulants[:, 1]
     clb, clsb = tails.lower[..., 0].T
-    q = 2 * cumulant(total, np.ones((len(chosen), 1)))[:, 0]
     table = np.array([np.minimum(clsb, clb), clb, tails.upper[:, 0, 0], observed_error(tails), q])
     results = (Tails(*row) for row in table.T.tolist())
     return {

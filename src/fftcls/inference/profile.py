@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 
 from scipy.special import ndtri_exp
@@ -15,7 +16,12 @@ from fftcls.inference.tangent import Tangent, tangent
 from fftcls.likelihood.compiled import Likelihood
 from fftcls.results import Distributions, Fit, Reach
 
-_FARTHEST_FIT = 2.0  # standard deviations below the best fit
+# The tangent at the best fit gives a CLs+b that is a little low, since the profiled ratio curves
+# away from it. Within this much above it, in the logarithm, the paper's statistic is as good.
+_CURVATURE = 0.15
+_EXCESS = 1.0  # standard deviations, from which toys raise the lower edges of the band
+_FEW_EVENTS = 0.1  # the weight of an event, from which that effect is noticeable
+_CLEAR_DEFICIT = math.log(0.25)  # ln CLb below which the best fit is at mu = 0
 
 
 class ProfileCalculator:
@@ -81,17 +87,15 @@ class ProfileComparison:
         return self._observed
 
     def _near_the_best_fit(self, tails: Tails) -> Tails:
-        """With a large excess, background only fits too badly to stand for the data in CLs+b."""
+        """With an excess, the profiled ratio compares mu with the best fit rather than with 0."""
         calculator, fits = self._calculator, self._calculator.fits
-        if not fits.likelihood.names:
+        if not fits.likelihood.names or tails.log_clb < _CLEAR_DEFICIT or not fits.best().mu:
             return tails
-        sigmas = min(-float(ndtri_exp(tails.log_p0)), 10 * _FARTHEST_FIT)
-        if not sigmas > _FARTHEST_FIT:
-            return tails
-        low = min(fits.best().mu, self._mu) * (1 - _FARTHEST_FIT / sigmas)
-        near = tangent(fits, low, self._mu, calculator.rtol, calculator.aim).pair.observed()
+        low = min(fits.best().mu, 0.9 * self._mu)
+        near = tangent(fits, low, self._mu, calculator.rtol, None).pair.observed()
+        log_clsb = min(max(tails.log_clsb, near.log_clsb), near.log_clsb + _CURVATURE)
         error = max(near.rel_error, tails.rel_error)
-        return tails._replace(log_clsb=min(near.log_clsb, tails.log_clb), rel_error=error)
+        return tails._replace(log_clsb=min(log_clsb, tails.log_clb), rel_error=error)
 
     def expected(self, index: int) -> Tails:
         return self._tangent(self._calculator.typical()).pair.expected(index)
@@ -113,7 +117,13 @@ class ProfileComparison:
         return {key: fits.described(each) for key, each in {"b": fits.at(0.0), **other}.items()}
 
     def doubts(self) -> Sequence[str]:
-        fits = self._calculator.fits
-        if fits not in self._tangents or not self.at_data().seen_only_sb:
-            return ()
-        return simple.no_background_doubts(fits.likelihood, fits.unexplained)
+        fits, doubts = self._calculator.fits, []
+        if fits in self._tangents and self.at_data().seen_only_sb:
+            doubts += simple.no_background_doubts(fits.likelihood, fits.unexplained)
+        band = next((each for key, each in self._tangents.items() if key is not fits), None)
+        if band and band.pair.typical_weight() > _FEW_EVENTS and fits.q0() > _EXCESS**2:
+            doubts.append(
+                "with this excess in the data, profiled toys can put the expected limits below the "
+                "median up to 6 % higher. Check those with toys, or blind the model for its band."
+            )
+        return doubts

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from fftcls.arrays import Floats
-from fftcls.errors import InputError
 from fftcls.likelihood.layout import Layout
 from fftcls.likelihood.terms import Constraints, Counts, Measurements
 from fftcls.model.model import Model
 from fftcls.model.parts import ChannelParts
+from fftcls.model.validation import bins_of, place_of
 
 _CHUNK_CELLS = 100_000  # evaluated at a time, so that the work stays in the processor's cache
 _UNCONSTRAINED = Constraints(())
@@ -55,8 +55,8 @@ class Likelihood:
         for channel in channels:
             if channel.exposure is not None:
                 self.exposure[self.slices[channel.name]] = channel.exposure
-        counts = _observed_counts(channels)
-        self.observed = None if counts is None else Dataset(counts, self.nominal_aux)
+        data = [channel.data for channel in channels if channel.data is not None]  # all, or none
+        self.observed = Dataset(np.concatenate(data), self.nominal_aux) if data else None
 
         self._parts = (channels, model._parameters, model._formulas)
         self._layout: Layout | None = None
@@ -76,8 +76,10 @@ class Likelihood:
         return self._layout
 
     def bin_name(self, index: int) -> str:
-        name, span = next(item for item in self.slices.items() if index < item[1].stop)
-        return f"channel {name!r}, bin {index - span.start}"
+        spans = zip(self._parts[0], self.slices.values(), strict=True)
+        channel, span = next(pair for pair in spans if index < pair[1].stop)
+        chosen = np.arange(span.start, span.stop) == index
+        return f"{place_of(channel.name, channel.sources)}, {bins_of(channel, chosen)}"
 
     def sigma(self, theta: Floats) -> Floats:
         """The widths of the normal constraints, on the side of their means where theta lies."""
@@ -105,7 +107,7 @@ class Likelihood:
 
     def split(self, mu: float | Floats, theta: Floats) -> tuple[Floats, Floats]:
         """The yields at mu = 0, and what mu adds to them, however little that is."""
-        if self._constant is not None and np.ndim(theta) == 1 and not np.ndim(mu):
+        if self._constant is not None and theta.ndim == 1 and isinstance(mu, float):
             return self._constant[0].copy(), mu * self._constant[1]
         points = as_points(mu, theta)
         background, added = np.empty((2, len(points), len(self.exposure)))
@@ -159,17 +161,3 @@ def as_points(mu: float | Floats, theta: Floats) -> Floats:
 
 def _is_plain(channel: ChannelParts) -> bool:
     return channel.floor is None and not any(s.morphing or s.factors for s in channel.samples)
-
-
-def _observed_counts(channels: Sequence[ChannelParts]) -> Floats | None:
-    data = [channel.data for channel in channels if channel.data is not None]
-    if len(data) == len(channels):
-        return np.concatenate(data, dtype=float)
-    if not data:
-        return None
-    blind = next(channel.name for channel in channels if channel.data is None)
-    seen = next(channel.name for channel in channels if channel.data is not None)
-    raise InputError(
-        f"channel {blind!r} has no data, but channel {seen!r} has. "
-        "Give data for every channel, or for none with model.blinded()."
-    )
