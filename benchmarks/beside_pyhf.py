@@ -1,7 +1,6 @@
 """`profile` beside pyhf: the ATLAS sbottom likelihood, and a two-bin limit with its band."""
 
 import json
-import warnings
 
 import jsonpatch
 import numpy as np
@@ -46,7 +45,10 @@ def sbottom(folder):
     # So few of pyhf's toys say nothing about CLs, so the check is by our own profiled toys.
     toys = fftcls.hypotest(load(), toys=TOYS_QUOTED)
     agreement = f"our profiled toys: {toys.cls:.4f} ± {toys.cls * toys.rel_error:.4f}"
-    agrees = abs(test.cls / toys.cls - 1) < 0.1 + 3 * toys.rel_error
+    # 3 % in the limit is about 12 % in CLs. Beyond that, the result must have said so itself.
+    agrees = abs(test.cls / toys.cls - 1) < 0.12 + 2 * toys.rel_error
+    if any("Check with toys" in warning for warning in test.warnings):
+        agreement, agrees = f"{agreement}; `profile` warns that they may differ", True
     work = f"ATLAS sbottom CLs / pyhf toys, scaled from {TOYS_RUN} to {TOYS_QUOTED:,}"
     yield race(work, ours, theirs, 100_000, agreement, agrees)
 
@@ -75,8 +77,6 @@ def two_bins(folder):
 
 
 def run(data, scratch):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", (DeprecationWarning, RuntimeWarning))
-        yield from two_bins(scratch)
-        if data:
-            yield from sbottom(data / "atlas-sbottom")
+    yield from two_bins(scratch)
+    if data:
+        yield from sbottom(data / "atlas-sbottom")

@@ -37,11 +37,11 @@ def start_up():
     yield Row("A small `fftcls limit`", measured, "at most 0.3 s more", ours - bare <= 0.3)
 
 
-def scan(work, arguments, points):
-    seconds, done = elapsed([*FFTCLS, "scan", *arguments, "--json"])
-    result = json.loads(done.stdout)
-    finished = sum(limit is not None for limit in result["observed"])
-    measured = f"{duration(seconds)} for {finished} limits with their bands"
+def scan(work, arguments, quantity, points):
+    seconds, done = elapsed([*FFTCLS, "scan", *arguments, "--compute", quantity, "--json"])
+    values = json.loads(done.stdout)["observed" if quantity == "limit" else quantity]
+    finished = sum(value is not None for value in values)
+    measured = f"{duration(seconds)} for {finished} points with their bands"
     return Row(work, measured, f"all {points}", finished == points)
 
 
@@ -50,5 +50,7 @@ def run(data, scratch):
     if data:
         atlas, card = data / "atlas-sbottom", data / "combine" / "htt" / "htt_multiple_regions.txt"
         patches = [atlas / "BkgOnly.json", "--patch", atlas / "all-patches.tar.gz"]
-        yield scan("ATLAS sbottom scan, `profile`", patches, 217)
-        yield scan("CMS H to tau tau scan, `profile`", [card, "--mass", "110:145:5"], 8)
+        yield scan("ATLAS sbottom scan, `profile` CLs", patches, "cls", 217)
+        yield scan(
+            "CMS H to tau tau scan, `profile` limits", [card, "--mass", "110:145:5"], "limit", 8
+        )

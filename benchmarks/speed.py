@@ -12,6 +12,7 @@ import importlib
 import os
 import sys
 import tempfile
+import warnings
 from pathlib import Path
 
 PARTS = ("paper", "beside_pyhf", "hybrid_toys", "scaling", "commands")
@@ -26,6 +27,7 @@ def main():
         parser.error(f"no part is called {unknown.pop()!r}")
     # One thread for everyone, set before NumPy loads.
     os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1")
+    warnings.simplefilter("ignore")  # those about the inputs would break up the table
     if not args.data:
         print("Without --data, the rows on ATLAS and CMS files are left out.\n")
     print("| Work / peer | Measured | Target | Agreement |\n|---|---|---|---|")

@@ -3,7 +3,7 @@
     python benchmarks/validation.py [--toys N] [--jobs N] [INDEX ...]
 
 The toys run at the `profile` limit, and the slope of CLs there turns their answer into a limit.
-The significance is that of a second dataset, with about two standard deviations of signal.
+The last columns are for a second dataset, with an excess of about two standard deviations.
 """
 
 import argparse
@@ -21,7 +21,7 @@ from scipy import stats
 
 import fftcls
 
-OUTCOMES = {"observed": None, "-1 sigma": 1, "median": 2, "+1 sigma": 3}
+OUTCOMES = {"observed": None, "-2σ": 0, "-1σ": 1, "median": 2, "+1σ": 3}  # noqa: RUF001
 GOAL = 0.03
 
 
@@ -33,10 +33,10 @@ def limit_at(limit, edge):
     return limit.observed if edge is None else limit.expected[edge]
 
 
-def compare_limits(model, toys, seed):
+def compare_limits(model, edges, toys, seed):
     """For each outcome: both methods' limits over the toys', less 1, and the toys' error."""
     limits = [fftcls.upper_limit(model, method=method) for method in ("profile", "asymptotic")]
-    for edge in OUTCOMES.values():
+    for edge in edges:
         mu = limit_at(limits[0], edge)
         low, high = (cls_at(fftcls.hypotest(model, mu * step), edge) for step in (1 / 1.04, 1.04))
         slope = math.log(low / high) / (2 * math.log(1.04))
@@ -59,14 +59,17 @@ def compare_significances(model, toys, seed):
 def compare(index, toys):
     warnings.simplefilter("ignore", fftcls.FftclsWarning)
     description, model = random_model(index)
-    rows = list(compare_limits(model, toys, seed=index))
+    rows = list(compare_limits(model, OUTCOMES.values(), toys, seed=index))
+    limit = fftcls.upper_limit(model)
+    warns = limit.expected and any("toys" in warning for warning in limit.warnings)
     # A dataset on which the toys can say something: a clear excess, but not beyond their reach.
     for draw in range(1, 100):
         excess = random_model(index, injected=2.0, draw=draw)[1]
         if 1.5 < fftcls.discovery(excess, method="asymptotic").significance < 3.1:
             break
+    rows += compare_limits(excess, [None], toys, seed=index)
     significance, row = compare_significances(excess, toys, seed=index)
-    return description, significance, np.array([*rows, row])
+    return description + " †" * warns, significance, np.array([*rows, row])
 
 
 def cell(profile, asymptotic, error):
@@ -84,7 +87,7 @@ def main():
     parser.add_argument("--toys", type=int, default=50_000)
     parser.add_argument("--jobs", type=int, default=1)
     args = parser.parse_args()
-    columns = ["Model", "Bins", "b", "n", "Uncertainties", *OUTCOMES, "significance", "Z"]
+    columns = ["Model", "Bins", "b", "n", "Kinds", *OUTCOMES, "excess: limit", "Z", "toys' Z"]
     print("| " + " | ".join(columns) + " |\n" + "|---" * len(columns) + "|")
     table = []
     with ProcessPoolExecutor(args.jobs) as pool:
@@ -94,7 +97,7 @@ def main():
             print(f"| {index} | {description} | {cells} | {significance:.2f} |", flush=True)
             table.append(rows)
     *methods, errors = np.transpose(table, (2, 0, 1))
-    print(f"\n| | {' | '.join(columns[5:-1])} |\n" + "|---" * 6 + "|")
+    print(f"\n| | {' | '.join(columns[5:-1])} |\n" + "|---" * 8 + "|")
     for name, differences in zip(("profile", "asymptotic"), methods, strict=True):
         within = (~is_off(differences, errors)).sum(axis=0)
         sizes = np.median(np.abs(differences), axis=0), np.abs(differences).max(axis=0)

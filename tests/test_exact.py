@@ -182,3 +182,38 @@ def test_a_shortfall_warns_and_is_reported():
         result = hypotest(channel, rtol=1e-12)
     assert result.rel_error > 1e-12
     assert result.warnings == (str(caught[0].message),)
+
+
+@given(SEEDS)
+def test_a_rare_bin_beside_a_crowded_one(seed):
+    """The rare bin's weight sets the window, and the other's lattice lies deep within it."""
+    rng = np.random.default_rng(seed)
+    background = 10 ** np.array([rng.uniform(-9, 0), rng.uniform(2, 6)])
+    signal = np.array([1.0, np.sqrt(background[1])]) * 10 ** rng.uniform(-1, 0.4, 2)
+    assert_enumerated(signal, background, rng.poisson(background).astype(float))
+
+
+def test_many_bins_of_almost_no_background():
+    channel = Channel(signal=np.linspace(1, 5, 50) / 50, background=[1e-9] * 50, data=[0] * 50)
+    assert hypotest(channel).cls == pytest.approx(np.exp(-3))
+
+
+@pytest.mark.parametrize("signal", [[1.0], [1.0, 0.3]])
+def test_band_of_huge_counts(signal):
+    channel = Channel(signal=np.multiply(signal, 2e4), background=[1e8] * len(signal))
+    separation, sigmas = 2 * np.linalg.norm(signal), np.arange(-2, 3)
+    wanted = stats.norm.cdf(sigmas - separation) / stats.norm.cdf(sigmas)
+    assert hypotest(channel).cls_expected == pytest.approx(wanted, rel=3e-3)
+
+
+def test_band_of_a_narrow_peak_with_few_events():
+    """Most weights are all but zero, and the lowest outcomes have no event near the peak."""
+    signal = np.exp(-(np.linspace(-9, 7, 400) ** 2))
+    signal, background = 5 * signal / signal.sum(), np.full(400, 3 / 400)
+    band = hypotest(Channel(signal=signal, background=background)).cls_expected
+    assert band[:2] == pytest.approx([np.exp(-5)] * 2, rel=1e-3)
+    values = np.random.default_rng(0).poisson(background, (30_000, 400)) @ np.log1p(
+        signal / background
+    )
+    below = values[values <= np.quantile(values, 0.5)]
+    assert band[2] == pytest.approx(np.exp(below - 5).mean(), rel=0.02)

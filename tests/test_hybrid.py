@@ -128,3 +128,12 @@ def test_a_free_parameter_is_held_with_a_warning():
             Model(channel, fftcls.FreeNorm("norm", samples="background")), method="hybrid"
         )
     assert result.cls == pytest.approx(hypotest(channel).cls)
+
+
+@pytest.mark.parametrize("background", [[0.08, 1e-6], [0.03, 0.01], [1e-7, 1e-8], [0.0, 0.0]])
+def test_no_events_in_several_bins(background):
+    model = Model(Channel(signal=[2.0, 4.0], background=background, data=[0, 0]), Rate("u", 1.3))
+    result = hypotest(model, method="hybrid")
+    wanted = [np.exp(-(s + sum(background)) * 1.3**NODES) @ WEIGHTS for s in (6, 0)]
+    assert [result.clsb, result.clb] == pytest.approx(wanted, rel=1e-3)
+    assert result.cls_expected[2] == pytest.approx(result.cls, rel=2e-3)

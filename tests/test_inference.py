@@ -129,7 +129,7 @@ def test_negative_signal_ends_where_the_yield_does():
     assert hypotest(model, 3.9).cls < 1
     with pytest.raises(InputError, match=r"bin 0.*Test a smaller mu"):
         hypotest(model, 4.1)
-    with pytest.raises(FitError, match="before the model ends at mu = 4"):
+    with pytest.raises(FitError, match=r"below mu = 4.*At a larger mu.*bin 0"):
         upper_limit(channel([-0.1, 0.1], [0.4, 4.0], [0, 5]))
     wanted = optimize.brentq(
         lambda mu: stats.poisson.sf(9, 10 - mu) / stats.poisson.sf(9, 10) - 0.05, 0, 10

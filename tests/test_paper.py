@@ -86,3 +86,8 @@ def test_h_tau_tau_agrees_with_toys(fixtures):
         counts = np.histogram(q, found.axes[0].edges)[0]
         expected = toys * found.values()
         assert (np.abs(counts - expected) < 5 * np.sqrt(expected) + 5).all()
+
+
+@pytest.mark.parametrize("events", [1e-9, 0.01])
+def test_hardly_any_events(events):
+    assert ensemble_pdf(stats.expon(), events).cdf(0) == pytest.approx(np.exp(-events), rel=1e-3)

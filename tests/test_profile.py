@@ -10,6 +10,7 @@ from fftcls import (
     Model,
     PrecisionWarning,
     Rate,
+    Shape,
     Sideband,
     discovery,
     hypotest,
@@ -120,3 +121,36 @@ def test_few_events_in_excess_follow_profiled_toys():
     assert hypotest(model, limit.observed, toys=20_000).cls == pytest.approx(0.05, rel=0.15)
     with pytest.warns(PrecisionWarning, match="with this excess"):
         assert limit.expected[0] < limit.observed
+
+
+@pytest.mark.parametrize(
+    ("background", "uncertainty"),
+    [(3.0, Rate("b", 1.8, samples="background")), (2.0, Sideband("b", 3, samples="background"))],
+)
+def test_the_lowest_edge_is_the_outcome_without_events(background, uncertainty):
+    """Its profiled ratio is the largest there is, whatever was measured of the background."""
+    model = Model(Channel(signal=1.0, background=background), uncertainty)
+    mu = upper_limit(model).expected[0]
+    assert hypotest(model, mu, toys=60_000).cls_expected[0] == pytest.approx(0.05, rel=0.2)
+
+
+def test_a_blind_model_with_an_empty_sideband_needs_three_events():
+    model = Model(Channel(signal=1.0, background=0.5), Sideband("b", 0, samples="background"))
+    assert upper_limit(model).expected[0] == pytest.approx(-np.log(0.05), rel=0.05)
+
+
+def test_nothing_seen_is_no_evidence_whatever_the_signal_uncertainty():
+    for n in (0, 3):
+        model = Model(Channel(signal=1.0, background=3.0, data=n), Rate("s", 1.2, samples="signal"))
+        assert discovery(model).p0 == pytest.approx(stats.poisson.sf(n - 1, 3.0), rel=1e-3)
+
+
+def test_one_sided_shapes_warn():
+    background = np.array([9.0, 6.0, 3.0])
+    shapes = [
+        Shape(f"s{i}", up=varied, down=varied, samples="background")
+        for i, varied in enumerate([background * [1, 1, 0.8]] * 6)
+    ]
+    model = Model(Channel(signal=[0, 1, 4], background=background, data=[9, 6, 2]), shapes)
+    with pytest.warns(PrecisionWarning, match="far from linear"):
+        hypotest(model)

@@ -186,3 +186,14 @@ def test_a_template_that_does_not_cover_the_range_warns():
 def test_it_takes_no_shapes():
     with pytest.raises(InputError, match="takes no Shape"):
         Model(UnbinnedChannel(**SEARCH), Shape("x", up=[1], samples="signal"))
+
+
+def test_a_box_signal_is_a_counting_experiment():
+    channel = UnbinnedChannel(
+        signal=(3, stats.uniform(4, 2)),
+        background=(5, stats.uniform(0, 10)),
+        events=[1, 4.5, 5.5],
+        range=(0, 10),
+    )
+    wanted = stats.poisson.cdf(2, 4) / stats.poisson.cdf(2, 1)
+    assert fftcls.hypotest(channel).cls == pytest.approx(wanted, rel=2e-4)

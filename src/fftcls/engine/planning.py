@@ -19,7 +19,7 @@ from fftcls.engine.outcomes import (
     log_outcome_count,
 )
 from fftcls.engine.revivals import extrapolated_error, lattice_error, revival_error
-from fftcls.engine.spectrum import Spectrum, characteristic, padded_window
+from fftcls.engine.spectrum import Spectrum, Unseen, characteristic, padded_window
 from fftcls.engine.sums import PoissonSum, with_exact_ratios
 from fftcls.engine.transform import fourier_sums
 
@@ -100,7 +100,7 @@ class Sketcher:
     def __call__(self, total: PoissonSum, slopes: Floats, outside: float, effort: Effort) -> Law:
         self._window = self._window or padded_window(total, 1e-4)
         coefficients = characteristic(total, *self._window, self._frequencies)
-        return Spectrum(coefficients, self._window, slopes, np.zeros(1), np.ones(1))
+        return Spectrum(coefficients, self._window, slopes, Unseen(*np.ones((3, 1))))
 
 
 def is_too_many_to_list(rates: Floats, effort: Effort = FIRST) -> Mask:
@@ -111,8 +111,8 @@ def is_too_many_to_list(rates: Floats, effort: Effort = FIRST) -> Mask:
 def _series(total: PoissonSum, slopes: Floats, outside: float, effort: Effort) -> Spectrum:
     start, period = padded_window(total, outside)
     coefficients = characteristic(total, start, period, effort.frequencies)
-    unseen = np.add(*_beyond(total, period, coefficients, outside, effort))
-    return Spectrum(coefficients, (start, period), slopes, unseen, _floor(total, outside))
+    unseen = Unseen(*_beyond(total, period, coefficients, outside, effort), _floor(total, outside))
+    return Spectrum(coefficients, (start, period), slopes, unseen)
 
 
 def _beyond(
@@ -122,7 +122,8 @@ def _beyond(
     reach = effort.reach
     lattice = lattice_error(total, period, reach)
     tolerable = (100 if effort == FIRST else 30) * outside
-    if len(period) == 1 and (error := float(lattice.max())) > tolerable:
+    if len(period) == 1 and (error := float(lattice.max())) > tolerable / 10:
+        error *= max(2 * float(np.vecdot(coefficients, coefficients).real.mean()) / 3, 1.0)
         # Looking further is far cheaper than a longer series, and mostly finds nothing.
         tolerable = max(tolerable, float(extrapolated_error(coefficients).mean()))
         doublings = max(math.ceil(math.log2(error / tolerable)), 0)
@@ -211,9 +212,9 @@ def _layered(total: PoissonSum, slopes: Floats, outside: float, effort: Effort) 
     # Revivals matter only where they stand out from the level that the heavy outcomes explain.
     level = 2 * float(np.mean(extrapolated_error(whole) ** 2))
     revivals, lattice = _beyond(total, period, light, outside / float(left.max() + 1e-30), effort)
-    hidden = np.sqrt(np.maximum(revivals**2 - level, 0.0)) + lattice
-    unseen = np.minimum(extrapolated_error(light) + left * hidden, left)
-    rest = Spectrum(light, (start, period), slopes, unseen, _floor(total, outside))
+    hidden = np.sqrt(left * np.maximum(revivals**2 - level, 0.0))
+    unseen = Unseen(extrapolated_error(light) + hidden, lattice, _floor(total, outside))
+    rest = Spectrum(light, (start, period), slopes, unseen)
     return Superposition(law, rest)
 
 

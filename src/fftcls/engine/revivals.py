@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fftcls.arrays import Complexes, Floats
+from fftcls.engine.spectrum import NORMAL_PEAK
 from fftcls.engine.sums import PoissonSum
 from fftcls.engine.transform import cosine_sums
 
@@ -66,8 +67,7 @@ def lattice_error(total: PoissonSum, period: Floats, reach: int) -> Floats:
     spacing = np.minimum.reduce(gaps, axis=1, keepdims=True, initial=np.inf, where=distinct)
     uneven = np.vecdot(rates, np.sin(sizes * (math.pi / spacing)) ** 2) > 1.5
     plausible = np.exp(np.minimum(12 - against * uneven, 0.0))
-    spread = np.sqrt(np.add.reduce(variances, axis=1) + (total.sigma**2 + 1e-300))
-    return np.asarray(plausible * np.minimum(period / spread, 75.0) * (0.2 / reach))
+    return np.asarray(plausible * (NORMAL_PEAK / (2 * reach)))
 
 
 def _typical_rates(total: PoissonSum) -> Floats:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,7 @@ _MARGIN = 0.06  # of the window on each side, so that an atom at its end does no
 # light atoms the same factor is five standard deviations.
 _ERROR_PER_BAND = 10.0
 _OVERSAMPLING = 16
+NORMAL_PEAK = 4.0  # about the density of a normal distribution at its peak, times the period
 
 
 def padded_window(total: PoissonSum, outside: float) -> tuple[Floats, Floats]:
@@ -41,25 +43,30 @@ def characteristic(total: PoissonSum, start: Floats, period: Floats, count: int)
 
 @cache
 def _filters(count: int) -> tuple[Complexes, Complexes]:
-    """A taper over the last octave, which keeps ringing local, and three bands in that octave.
+    """The filters, and 2 pi i k for each of their frequencies k.
 
-    What the bands hold at a point shows how much structure there is too fine for the series.
-    Also gives 2 pi i k for each of their frequencies k.
+    The first is a taper over the last octave, which keeps ringing local, and the second its
+    derivative. The others are bands in that octave: what they hold at a point shows how much
+    structure there is too fine for the series.
     """
     position = np.arange(1, count) / count
     taper = np.cos(math.pi * np.clip(position - 0.5, 0, 0.5)) ** 2
     centres = np.array([[0.625], [0.75], [0.875]])
     bands = np.cos(4 * math.pi * np.clip(position - centres, -0.125, 0.125)) ** 2
-    filters = np.vstack([taper, bands * (_ERROR_PER_BAND / math.sqrt(3))])
-    return filters.astype(complex), position * (2j * math.pi * count)
+    turns = np.asarray(position * (2j * math.pi * count))
+    return np.vstack([taper, -turns * taper, bands * (_ERROR_PER_BAND / math.sqrt(3))]), turns
+
+
+class Unseen(NamedTuple):
+    """Errors that a series cannot show."""
+
+    revivals: Floats  # at the density of a normal distribution's peak
+    lattice: Floats  # likewise
+    floor: Floats  # from wrap-around and round-off
 
 
 class Spectrum:
-    """A `Law` from Fourier coefficients.
-
-    Two errors do not show in them, one value for each row: `unseen` structure that is too fine,
-    and a `floor` from wrap-around and round-off.
-    """
+    """A `Law` from Fourier coefficients."""
 
     continuous = True
 
@@ -68,8 +75,7 @@ class Spectrum:
         coefficients: Complexes,
         window: tuple[Floats, Floats],
         slopes: Floats,
-        unseen: Floats,
-        floor: Floats,
+        unseen: Unseen,
     ) -> None:
         start, period = window
         rows, count = coefficients.shape
@@ -77,15 +83,15 @@ class Spectrum:
         self.cost = 8 * rows * slopes.shape[1] + min(count, 256)
         self._start, self._period = start[:, None], period[:, None]
         self._mass = coefficients[:, :1, None].real
-        self._unseen, self._floor = unseen[:, None, None], floor[:, None, None]
+        self._revivals, self._lattice, self._floor = (each[:, None, None] for each in unseen)
         self._blur = np.minimum(self._period[..., None] / (2 * count), 2.0)
         decay = slopes * self._period  # per period
         self._lower = (decay >= 0)[..., None]
         self._decay = np.abs(decay)[..., None] + 1e-200
         self._filters, turns = _filters(count)
-        signs = 4.0 * self._lower - 2.0
-        self._kernel = coefficients[:, None, 1:] * (signs / (decay[..., None] - turns))
-        self._at_ends = (self._kernel.reshape(-1, count - 1) @ self._filters.T).reshape(rows, -1, 4)
+        self._signs = 4.0 * self._lower - 2.0
+        self._kernel = coefficients[:, None, 1:] * (self._signs / (decay[..., None] - turns))
+        self._at_ends = (self._kernel.reshape(-1, count - 1) @ self._filters.T).reshape(rows, -1, 5)
         self._grid: Complexes | None = None
 
     def tail(self, points: Floats, shares: Floats) -> Floats:
@@ -93,12 +99,17 @@ class Spectrum:
         inside = np.minimum(np.maximum(anywhere, 0.0), 1.0)
         depth = np.where(self._lower, inside[:, None], 1 - inside[:, None])
         fallen = np.expm1(-self._decay * depth)
-        sums = self._series(inside) - self._at_ends[..., None] * (1 + fallen[:, :, None])
+        series = self._series(inside)
+        sums = series - self._at_ends[..., None] * (1 + fallen[:, :, None])
         result = np.zeros((4, *fallen.shape))
         result[BEYOND] = sums[:, :, 0].real - self._mass * fallen / self._decay
-        bands = sums[:, :, 1:]
-        error = np.hypot.reduce(np.abs(bands), axis=2)
-        error += self._unseen * (np.abs(depth - 0.5) < 0.5 - _MARGIN / 2)
+        # An unseen lattice has more probability in each cell where the distribution is denser.
+        first = series[:, :1].real
+        slope = self._signs[:, :1] / 2 * first[:, :, 1] + self._decay[:, :1] * first[:, :, 0]
+        density = np.abs(self._mass + slope) / NORMAL_PEAK
+        error = self._revivals * np.sqrt(density + 0.1) + self._lattice * density
+        error = error * (np.abs(depth - 0.5) < 0.5 - _MARGIN / 2)
+        error += np.hypot.reduce(np.abs(sums[:, :, 2:]), axis=2)
         result[ERROR], result[SMEAR] = error, error * self._blur
         result[ERROR:] += self._floor
         if np.count_nonzero(past := anywhere - inside):
@@ -122,7 +133,7 @@ class Spectrum:
             sums = (self._kernel * phases.mT).reshape(-1, terms) @ self._filters.T
         else:
             sums = (self._kernel[:, :, None] * self._filters).reshape(rows, -1, terms) @ phases
-        return np.asarray(sums).reshape(rows, slopes, 4, points)
+        return np.asarray(sums).reshape(rows, slopes, 5, points)
 
     def _interpolated(self, inside: Floats) -> Complexes:
         """The same for many points: the inverse FFT gives the whole distribution on a grid."""

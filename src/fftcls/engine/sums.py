@@ -52,7 +52,8 @@ class PoissonSum(NamedTuple):
         """
         depth = -math.log(outside)
         mean, variance = self.moments()
-        jumps = self.weights * (self.rates > outside / max(self.bins, 1))
+        likeliest = np.maximum.reduce(self.rates, axis=1, keepdims=True, initial=0.0)
+        jumps = self.weights * (self.rates >= np.minimum(likeliest, outside / max(self.bins, 1)))
         up = np.maximum.reduce(jumps, axis=1, initial=0.0) * (depth / 3)
         down = np.minimum.reduce(jumps, axis=1, initial=0.0) * (depth / 3)
         spread = np.sqrt(2 * depth * variance)

@@ -28,19 +28,28 @@ def tilted_rates(total: PoissonSum, tilt: Floats) -> Floats:
     return total.rates * np.exp(np.minimum(tilt[:, None] * total.weights, _LARGEST_EXPONENT))
 
 
-def saddle_point(total: PoissonSum, target: Floats | float) -> Floats:
-    """For each row, a tilt that brings the mean near `target`. It need not be precise."""
+def saddle_point(total: PoissonSum, target: Floats | float, near: float | None = None) -> Floats:
+    """For each row, a tilt that brings the mean near `target`. It need not be precise.
+
+    From a tilt `near` that, it takes one step, which makes it a smooth function of the rates.
+    """
     weights, noise = total.weights, total.sigma**2
     squares = weights * weights
     powers = np.array([weights, squares, squares * weights])
     wanted = np.vecdot(total.origin, weights) + (target - total.shift)
     tilt, rates, limits = np.zeros(len(total.rates)), total.rates, None
+    if near is not None:
+        rates = tilted_rates(total, tilt := tilt + near)
     for _ in range(200):
         mean, variance, skew = np.vecdot(powers, rates)
         variance += noise + 1e-150
         miss = wanted - mean - noise * tilt if noise else wanted - mean
         newton = miss / variance
         bend = skew / variance * newton
+        if near is not None:
+            bend = np.maximum(bend, -0.5) + 1e-100
+            reach = 3 / np.abs(weights).max(initial=1e-200)
+            return np.asarray(tilt + np.clip(newton * np.log1p(bend) / bend, -reach, reach))
         moving = np.maximum(miss * newton, np.abs(bend)) > 0.4
         if not np.count_nonzero(moving):
             break

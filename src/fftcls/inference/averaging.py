@@ -78,6 +78,7 @@ class _DrawnTails:
         self._wanted, self._rtol = 1 + upper, rtol
         self.focus, self.effort, self.costly = len(points) // 2, FIRST, False
         self._sketcher: Sketcher | None = None
+        self._usual_tilt = 0.0
 
     def exact(self, z: Floats, log_weights: Floats) -> Floats:
         total, decisive = self._rates(z)
@@ -85,17 +86,21 @@ class _DrawnTails:
         parts, _ = tilted.refined(partial(self._measure, tilted, decisive, log_weights))
         self.effort = tilted.effort  # the next draws will need as much
         listed = total.bins > 1 and not isinstance(tilted.law, Spectrum)
-        self.costly = self.effort != FIRST or listed
+        self.costly = (self.effort != FIRST or listed) and bool(total.rates.any())
         return parts
 
     def sketch(self, z: Floats, log_weights: Floats) -> Floats:
-        self._sketcher = self._sketcher or Sketcher(256 if self.effort.heavy else 32)
         total, decisive = self._rates(z)
-        tilted = Tilted(total, self._tilt(total), np.zeros(1), self._rtol, build=self._sketcher)
+        if self._sketcher is None:
+            self._sketcher = Sketcher(256 if self.effort.heavy else 32)
+            self._usual_tilt = float(np.median(self._tilt(total)))
+        # A jump in the tilt would be one in the sketch, which the few exact draws could miss.
+        tilt = self._tilt(total, self._usual_tilt)
+        tilted = Tilted(total, tilt, np.zeros(1), self._rtol, build=self._sketcher)
         return self._measure(tilted, decisive, log_weights)[0]
 
-    def _tilt(self, total: PoissonSum) -> Floats:
-        return saddle_point(total, float(self._points[self.focus]))
+    def _tilt(self, total: PoissonSum, near: float | None = None) -> Floats:
+        return saddle_point(total, float(self._points[self.focus]), near)
 
     def _measure(
         self, tilted: Tilted, decisive: Floats, log_weights: Floats

@@ -20,7 +20,7 @@ from fftcls.inference.simple import distribution_edges
 if TYPE_CHECKING:
     import hist
 
-_NODES = 4001  # for a continuous rho1, evenly spaced in standard deviations
+_NODES = 4001  # for a continuous rho1
 _NODE_SIGMAS = 8.0
 
 
@@ -145,6 +145,8 @@ def _from_distribution(distribution: Any) -> tuple[Floats, Floats]:
     if hasattr(distribution, "pmf"):
         values = np.arange(distribution.ppf(1e-15), distribution.isf(1e-15) + 1)
         return values, distribution.pmf(values)
-    z = np.linspace(-_NODE_SIGMAS, _NODE_SIGMAS, _NODES)
+    # Unevenly spaced, since sums of evenly spaced values would lie on a lattice.
+    steps = np.linspace(-1.0, 1.0, _NODES) + 0.1 / _NODES
+    z = np.sinh(steps) * (_NODE_SIGMAS / math.sinh(1.0))
     values = np.where(z < 0, distribution.ppf(ndtr(z)), distribution.isf(ndtr(-z)))
-    return values, np.exp(-z * z / 2)
+    return values, np.exp(-z * z / 2) * np.cosh(steps)

@@ -59,6 +59,10 @@ class Fits:
             return 0.0
         return max(2 * (self.at(mu).nll - self.best().nll), 0.0)
 
+    def curvature(self, low: float, mu: float) -> float:
+        """About how far the profiled ln Q of toys lies, on average, from its tangent."""
+        return self._fitter.bending(self.at(mu)) - self._fitter.bending(self.at(low))
+
     def all_described(self, mu: float) -> dict[str, Fit]:
         """The fits at 0, at `mu` and at the best mu, under the keys that results use."""
         fits = {"b": self.at(0.0), "sb": self.at(mu), "best": self.best()}

@@ -63,9 +63,7 @@ class LimitSearch:
                     return self._crossing(trial, best, slope, width=left)
                 if high - low <= 0.5 * self._rtol:  # CLs jumps across the level
                     if refusal is not None and high == barrier:
-                        raise self._never(
-                            f"before the model ends at mu = {math.exp(high):.4g}"
-                        ) from refusal
+                        raise self._never(f"below mu = {math.exp(high):.4g}", refusal) from refusal
                     above = next(point for point in points if point.log_mu == high)
                     return self._crossing(high, above, slope, width=high - low)
                 stride = 1.0 + step
@@ -84,7 +82,7 @@ class LimitSearch:
                 if barrier < start - 20 or any(point.log_mu > trial for point in points):
                     raise
                 barrier, refusal, start = trial, error, trial - 1.0
-        raise self._never(f"within twelve orders of magnitude of mu = {guess:.3g}") from refusal
+        raise self._never(f"anywhere near mu = {guess:.3g}", refusal) from refusal
 
     def band(self, guess: float, hints: list[Crossing] | None = None) -> list[Crossing]:
         """The five expected limits. `hints` are the same from a rougher calculation."""
@@ -117,10 +115,11 @@ class LimitSearch:
         error = at.error / min(slope, 2.0) + distance
         return Crossing(math.exp(log_mu), error, slope, self._comparisons[at.log_mu])
 
-    def _never(self, where: str) -> FitError:
+    def _never(self, where: str, refusal: Exception | None) -> FitError:
         return FitError(
             f"CLs does not cross {1 - self._cl:.3g} {where}, so there is no limit. Look for a free "
-            "parameter that can mimic the signal, or a negative signal that empties a bin."
+            "parameter that can mimic the signal, or uncertainties that can cancel it."
+            + (f" At a larger mu, {refusal}" if refusal else "")
         )
 
 

@@ -72,7 +72,8 @@ class Mixture:
             (below, above, jump, rough_at), _ = tilted.refined(locate)
             spread = 0.1 * float(np.median(reach)) / 2.5
             points = np.array([below - spread, below, above, above + spread])
-            tails = self.tails(points, upper=level > 0.5)
+            # In the upper tail, x depends on the last digits of the lower one.
+            tails = self.tighter(max(level / (1 - level) / 3, 1.0)).tails(points)
             least, most = np.exp(tails.lower[1:3])
             slack = 0.01 if tilted.law.continuous else 2 * self.rtol * (not jump)
             slack += tails.lower_error[2]

@@ -8,19 +8,17 @@ from collections.abc import Mapping, Sequence
 from scipy.special import ndtri_exp
 
 from fftcls.arrays import Floats
-from fftcls.engine.pair import Pair, Tails
-from fftcls.inference import simple
+from fftcls.engine.pair import BAND_SIGMAS, Pair, Tails
+from fftcls.inference import regimes, simple
 from fftcls.inference.calculator import Excess
 from fftcls.inference.fitting import Fits
-from fftcls.inference.tangent import Tangent, tangent
+from fftcls.inference.tangent import Tangent
 from fftcls.likelihood.compiled import Likelihood
 from fftcls.results import Distributions, Fit, Reach
 
 # The tangent at the best fit gives a CLs+b that is a little low, since the profiled ratio curves
 # away from it. Within this much above it, in the logarithm, the paper's statistic is as good.
 _CURVATURE = 0.15
-_EXCESS = 1.0  # standard deviations, from which toys raise the lower edges of the band
-_FEW_EVENTS = 0.1  # the weight of an event, from which that effect is noticeable
 _CLEAR_DEFICIT = math.log(0.25)  # ln CLb below which the best fit is at mu = 0
 
 
@@ -34,7 +32,7 @@ class ProfileCalculator:
     def typical(self) -> Fits:
         """Fits to what background only would typically give, which the band is about."""
         fits = self.fits
-        if fits.likelihood.observed is None or not fits.likelihood.names:
+        if not fits.likelihood.names:
             return fits
         if self._typical is None:
             self._typical = fits.asimov(0.0, fits.at(0.0).theta)
@@ -50,14 +48,15 @@ class ProfileCalculator:
         # For a deficit, the ratio at a vanishing mu still ranks the outcomes.
         least = simple.signal_scale(likelihood) * (1e-2 if likelihood.names else 1e-9)
         evidence = ProfileComparison(self, max(mu_hat, least), best=True)
-        tails = evidence.at_data().observed()
+        pair = evidence.at_data() if mu_hat >= least else evidence.without_signal_parameters()
+        tails = pair.observed()
         return Excess(tails.log_p0, tails.rel_error, tails.q, mu_hat, evidence)
 
     def reach(self, mu: float) -> tuple[Reach, float]:
         fits = self.fits
         if fits.likelihood.names:  # as a typical experiment with this signal would fit them
             fits = fits.asimov(mu, fits.under_signal(mu))
-        pair = tangent(fits, 0.0, mu, self.rtol, None).pair
+        pair = Tangent(fits, 0.0, mu, self.rtol, None).pair
         (log_p0, error), three, five = pair.median_log_p0(), pair.power(3.0), pair.power(5.0)
         median = -float(ndtri_exp(log_p0))
         reach = Reach(median_significance=median, p_3sigma=three[0], p_5sigma=five[0])
@@ -75,11 +74,16 @@ class ProfileComparison:
     def _tangent(self, fits: Fits) -> Tangent:
         if fits not in self._tangents:
             calculator = self._calculator
-            self._tangents[fits] = tangent(fits, 0.0, self._mu, calculator.rtol, calculator.aim)
+            self._tangents[fits] = Tangent(fits, 0.0, self._mu, calculator.rtol, calculator.aim)
         return self._tangents[fits]
 
     def at_data(self) -> Pair:
         return self._tangent(self._calculator.fits).pair
+
+    def without_signal_parameters(self) -> Pair:
+        """As mu vanishes, so does the say of the parameters that change only the signal."""
+        calculator = self._calculator
+        return Tangent(calculator.fits, 0.0, self._mu, calculator.rtol, None, faint=True).pair
 
     def observed(self) -> Tails:
         if self._observed is None:
@@ -92,13 +96,15 @@ class ProfileComparison:
         if not fits.likelihood.names or tails.log_clb < _CLEAR_DEFICIT or not fits.best().mu:
             return tails
         low = min(fits.best().mu, 0.9 * self._mu)
-        near = tangent(fits, low, self._mu, calculator.rtol, None).pair.observed()
+        near = Tangent(fits, low, self._mu, calculator.rtol, None).pair.observed()
         log_clsb = min(max(tails.log_clsb, near.log_clsb), near.log_clsb + _CURVATURE)
         error = max(near.rel_error, tails.rel_error)
         return tails._replace(log_clsb=min(log_clsb, tails.log_clb), rel_error=error)
 
     def expected(self, index: int) -> Tails:
-        return self._tangent(self._calculator.typical()).pair.expected(index)
+        tangent, sigmas = self._tangent(self._calculator.typical()), -BAND_SIGMAS[index]
+        profiled = sigmas > 0 and self._calculator.fits.likelihood.names
+        return (tangent.for_deficit(sigmas) if profiled else tangent.pair).expected(index)
 
     def yields(self) -> tuple[Floats, Floats]:
         return self._tangent(self._calculator.fits).yields
@@ -118,12 +124,11 @@ class ProfileComparison:
 
     def doubts(self) -> Sequence[str]:
         fits, doubts = self._calculator.fits, []
-        if fits in self._tangents and self.at_data().seen_only_sb:
-            doubts += simple.no_background_doubts(fits.likelihood, fits.unexplained)
-        band = next((each for key, each in self._tangents.items() if key is not fits), None)
-        if band and band.pair.typical_weight() > _FEW_EVENTS and fits.q0() > _EXCESS**2:
-            doubts.append(
-                "with this excess in the data, profiled toys can put the expected limits below the "
-                "median up to 6 % higher. Check those with toys, or blind the model for its band."
-            )
+        for key, found in self._tangents.items():
+            if key is fits and found.pair.seen_only_sb:
+                doubts += simple.no_background_doubts(fits.likelihood, fits.unexplained)
+            if fits.likelihood.names:
+                doubts += regimes.curved_shapes(key, found, self._mu)
+            if key is not fits:
+                doubts += regimes.lower_edges(fits, found)
         return doubts

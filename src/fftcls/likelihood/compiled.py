@@ -75,6 +75,11 @@ class Likelihood:
             self._layout = Layout(*self._parts)
         return self._layout
 
+    @property
+    def has_shapes(self) -> bool:
+        samples = (sample for channel in self._parts[0] for sample in channel.samples)
+        return any(sample.morphing and sample.morphing.variations for sample in samples)
+
     def bin_name(self, index: int) -> str:
         spans = zip(self._parts[0], self.slices.values(), strict=True)
         channel, span = next(pair for pair in spans if index < pair[1].stop)
@@ -107,7 +112,7 @@ class Likelihood:
 
     def split(self, mu: float | Floats, theta: Floats) -> tuple[Floats, Floats]:
         """The yields at mu = 0, and what mu adds to them, however little that is."""
-        if self._constant is not None and theta.ndim == 1 and isinstance(mu, float):
+        if self._constant is not None and theta.ndim == 1 and isinstance(mu, (float, int)):
             return self._constant[0].copy(), mu * self._constant[1]
         points = as_points(mu, theta)
         background, added = np.empty((2, len(points), len(self.exposure)))

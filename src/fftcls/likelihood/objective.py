@@ -77,11 +77,16 @@ class Objective:
         change = self.at(at.points + _PROBE * step, free_mu).yields - at.yields
         return first + second * change / _PROBE
 
-    def expand(self, at: Evaluated, free_mu: bool, residuals: Floats | None = None) -> Quadratic:
-        """`residuals` stand in for the slopes of well-filled bins where they bend the Hessian."""
+    def expand(
+        self, at: Evaluated, free_mu: bool, residuals: Floats | None = None, linear: bool = False
+    ) -> Quadratic:
+        """`residuals` stand in for the slopes of well-filled bins where they bend the Hessian.
+
+        With `linear`, it is the Hessian that yields linear in the parameters would give.
+        """
         layout, size = self._layout, len(self._layout.shared)
         first, second = self._counts.slopes(at.yields)
-        bending = first
+        bending = np.zeros(first.shape) if linear else first
         if residuals is not None:
             bending = np.where(self.data.counts > _WELL_FILLED, residuals, first)
         gradient, curvature = self.measurements.slopes(at.points)

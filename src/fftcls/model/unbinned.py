@@ -16,6 +16,8 @@ from fftcls.model.densities import Density, as_density
 from fftcls.model.parts import Sample
 from fftcls.model.validation import place_of
 
+_LEAST_SHARE = 1e-9  # of the signal among the events at a point, relative to its share overall
+
 
 class UnbinnedChannel(DisplayedChannel):
     """Signal and background densities in one variable, and the observed events.
@@ -156,6 +158,13 @@ def _yields(
     forced = _level_crossings(events * fractions, at_events, is_signal)
     starts = cell_starts(edges, fractions, mixture, steps, forced)
     in_cells = events * np.add.reduceat(fractions, starts, axis=1)
+    faintness = np.abs(events[is_signal]).sum() / (np.abs(events).sum() or 1.0)
+    for yields in (in_cells, at_events):
+        # The cells do not resolve so small a share, so it must not decide a tie between them.
+        sizes = np.abs(yields)
+        yields[is_signal] *= sizes[is_signal].sum(axis=0) > _LEAST_SHARE * faintness * sizes.sum(
+            axis=0
+        )
     return np.append(edges[starts], high), in_cells, at_events
 
 
