@@ -18,7 +18,6 @@ TOP = Path(__file__).parent.parent
 README = TOP / "README.md"
 DOCS = sorted(TOP.glob("docs/*.md"))
 NOTEBOOKS = sorted(TOP.glob("notebooks/*.ipynb"))
-STILL_TO_COME = {"conventions.md", "method.md", "validation.md", "performance.md"}
 
 
 def each(paths):
@@ -89,8 +88,6 @@ def test_links_resolve(page):
     for link in links(page):
         name, _, anchor = link.partition("#")
         target = page.parent / name if name else page
-        if target.name in STILL_TO_COME and not target.exists():
-            continue
         assert target.exists(), link
         assert not anchor or anchor in anchors(target), link
 

@@ -1,11 +1,11 @@
 """Without nuisance parameters there is one right answer, and `rel_error` must cover it."""
 
-import brute_force
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
+from support import brute_force
 
 import fftcls
 from fftcls import Channel, hypotest

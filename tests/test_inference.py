@@ -2,12 +2,12 @@
 
 import pickle
 
-import brute_force
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, stats
+from support import brute_force
 
 import fftcls
 from fftcls import Channel, FitError, InputError, Model, discovery, hypotest, upper_limit

@@ -33,7 +33,7 @@ def lower_edges(data: Fits, tangent: Tangent) -> list[str]:
     few = tangent.pair.typical_weight() > _FEW_EVENTS
     if few and data.likelihood.observed and data.q0() > _EXCESS**2:
         return [
-            "with this excess in the data, profiled toys can put the expected limit at -1 sigma "
-            "6 % higher. Check the lower edges with toys, or blind the model for its band."
+            "with this excess in the data, profiled toys can put the expected limit 6 % higher at "
+            "-1 sigma, and 20 % at -2 sigma. Check them with toys, or use the blinded model."
         ]
     return []
