@@ -65,7 +65,7 @@ def two_bins(folder):
         limit = fftcls.upper_limit(model, method=method)
         return np.array([limit.observed, *limit.expected])
 
-    ours, found = on_new_models(lambda: fftcls.load(path), limits)
+    ours, found = on_new_models(lambda: fftcls.load(path), limits, 40)
     theirs, (observed, band) = timed(
         lambda: pyhf.infer.intervals.upper_limits.upper_limit(data, model), 3
     )

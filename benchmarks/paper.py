@@ -1,5 +1,7 @@
 """The paper's benchmark beside ROOT's TLimit: 50 bins, 25 background events, 60 masses."""
 
+from functools import partial
+
 import numpy as np
 from scipy.special import ndtr
 from timing import on_new_models, race, timed
@@ -55,14 +57,15 @@ def with_tlimit(signals, background, data):
         return result.CLb(), result.CLsb(True)
 
     test(histograms[MASSES[0]], 10)  # ROOT compiles its bindings on first use
-    return timed(lambda: np.array([test(each, TOYS) for each in histograms.values()]), 1)
+    runs = [timed(partial(test, each, TOYS), 2) for each in histograms.values()]
+    return sum(seconds for seconds, _ in runs), np.array([tails for _, tails in runs])
 
 
 def run(data, scratch):
     problem = four_jets()
 
     def fastest(work):
-        return on_new_models(lambda: channels(*problem), work, 20)
+        return on_new_models(lambda: channels(*problem), work, 40)
 
     singly, tests = fastest(lambda models: [fftcls.hypotest(m) for m in models.values()])
     together, scan = fastest(lambda models: fftcls.scan(models, compute="cls"))

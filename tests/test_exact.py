@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import stats
 from support import brute_force
@@ -37,6 +37,7 @@ def few_bins(rng, smallest=-14):
 
 
 @given(SEEDS)
+@example(310694)  # two weights happen to be in a simple ratio to 1e-6
 def test_few_bins_equal_enumeration(seed):
     assert_enumerated(*few_bins(np.random.default_rng(seed)))
 
@@ -185,6 +186,7 @@ def test_a_shortfall_warns_and_is_reported():
 
 
 @given(SEEDS)
+@example(158)
 def test_a_rare_bin_beside_a_crowded_one(seed):
     """The rare bin's weight sets the window, and the other's lattice lies deep within it."""
     rng = np.random.default_rng(seed)

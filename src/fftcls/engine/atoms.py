@@ -151,3 +151,21 @@ class Adaptive:
             worst = np.argsort(-errors)[: min(needy, 64 + MOST_NUMBERS // law.cost)]
             result[..., worst] = law.tail(points[worst], shares[worst])
         return result
+
+
+class Drifting:
+    """A `Law` whose outcomes may lie `drift` from where they should, which changes exp(s Y)."""
+
+    def __init__(self, law: Law, slopes: Floats, drift: float) -> None:
+        self._law, self._error = law, np.abs(slopes[..., None]) * drift
+        self.low, self.high, self.cost, self.continuous = (
+            law.low,
+            law.high,
+            law.cost,
+            law.continuous,
+        )
+
+    def tail(self, points: Floats, shares: Floats) -> Floats:
+        result = self._law.tail(points, shares)
+        result[ERROR:] += self._error * np.abs(result[BEYOND] + result[TIE])
+        return result

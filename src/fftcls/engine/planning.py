@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fftcls.arrays import Complexes, Floats, Mask
-from fftcls.engine.atoms import Adaptive, Atoms, Bell, Convolution, Superposition
+from fftcls.engine.atoms import Adaptive, Atoms, Bell, Convolution, Drifting, Superposition
 from fftcls.engine.law import MOST_NUMBERS, Law
 from fftcls.engine.outcomes import (
     Beam,
@@ -71,7 +71,7 @@ def build_law(total: PoissonSum, slopes: Floats, outside: float, effort: Effort)
         effort = effort._replace(listed=most, heavy=min(effort.heavy, most))
     if total.sigma and not total.bins:
         return Bell(total.sigma, slopes, outside)
-    if not total.sigma and not total.rates.any():
+    if not total.sigma and not np.count_nonzero(total.rates):
         nothing = -np.vecdot(total.origin, total.weights)
         return Atoms(Outcomes(nothing, np.ones((len(slopes), 1)), 0.0), slopes, 0.0)
     if total.sigma:
@@ -122,7 +122,7 @@ def _beyond(
     reach = effort.reach
     lattice = lattice_error(total, period, reach)
     tolerable = (100 if effort == FIRST else 30) * outside
-    if len(period) == 1 and (error := float(lattice.max())) > tolerable / 10:
+    if len(period) == 1 and (error := float(lattice[0])) > tolerable / 10:
         error *= max(2 * float(np.vecdot(coefficients, coefficients).real.mean()) / 3, 1.0)
         # Looking further is far cheaper than a longer series, and mostly finds nothing.
         tolerable = max(tolerable, float(extrapolated_error(coefficients).mean()))
@@ -136,7 +136,7 @@ def _beyond(
 
 def _floor(total: PoissonSum, outside: float) -> Floats:
     """What lies outside the window, and round-off in the exponent."""
-    return np.asarray(3 * outside + 1e-15 * np.minimum(total.rates.sum(axis=1) + 1, 1e9))
+    return np.asarray(3 * outside + 1e-15 + 1e-15 * np.minimum(np.add.reduce(total.rates, 1), 1e9))
 
 
 def _listed(total: PoissonSum, slopes: Floats, outside: float, effort: Effort) -> Law | None:
@@ -153,7 +153,7 @@ def _listed(total: PoissonSum, slopes: Floats, outside: float, effort: Effort) -
     extent = max(-float(low[0]), float(high[0]), float(high[0] - low[0]))
     if np.abs(total.weights).min() < _SMALLEST_STEP * extent:
         return None
-    total = with_exact_ratios(total)
+    total, drift = with_exact_ratios(total)
     beam = Beam(
         outside / effort.listed, 2 * effort.listed, _ROUND_OFF * extent, give_up_at=30 * outside
     )
@@ -162,9 +162,12 @@ def _listed(total: PoissonSum, slopes: Floats, outside: float, effort: Effort) -
         if not (outcomes := enumerate_outcomes(total.part(half), beam)):
             return None
         lists.append(Atoms(outcomes, slopes, beam.slack))
-    if total.sigma:
-        return Convolution(lists[0], Bell(total.sigma, slopes, outside))
-    return Convolution(*lists) if len(lists) == 2 else lists[0]
+    inner = Bell(total.sigma, slopes, outside) if total.sigma else lists[-1]
+    return _drifting(lists[0] if inner is lists[0] else Convolution(lists[0], inner), slopes, drift)
+
+
+def _drifting(law: Law, slopes: Floats, drift: float) -> Law:
+    return Drifting(law, slopes, drift) if drift > 1e-12 else law
 
 
 def _balanced_halves(sizes: Floats) -> list[Mask]:
@@ -181,7 +184,7 @@ def _layered(total: PoissonSum, slopes: Floats, outside: float, effort: Effort) 
     Weights too small for the series to resolve spread each heavy outcome into a cluster. That
     is a problem of the same kind on a finer scale.
     """
-    total = with_exact_ratios(total)
+    total, drift = with_exact_ratios(total)
     start, period = padded_window(total, outside)
     count = effort.frequencies
     wavelength = float(period[0]) / count
@@ -215,7 +218,7 @@ def _layered(total: PoissonSum, slopes: Floats, outside: float, effort: Effort) 
     hidden = np.sqrt(left * np.maximum(revivals**2 - level, 0.0))
     unseen = Unseen(extrapolated_error(light) + hidden, lattice, _floor(total, outside))
     rest = Spectrum(light, (start, period), slopes, unseen)
-    return Superposition(law, rest)
+    return _drifting(Superposition(law, rest), slopes, drift)
 
 
 def _inner(total: PoissonSum, slopes: Floats, outside: float, limit: Effort) -> Law:

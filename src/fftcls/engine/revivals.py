@@ -18,7 +18,7 @@ from fftcls.engine.sums import PoissonSum
 from fftcls.engine.transform import cosine_sums
 
 _STRIDE = 2  # a revival is as wide as the peak at zero, which spans several frequencies
-_SAFETY = 3.0  # enough for a tie on an exact lattice, where all harmonics add up
+_SAFETY = 4.0  # a tie on a lattice, where all harmonics add up, needs 3 at the peak of a normal
 
 
 def revival_error(total: PoissonSum, period: Floats, count: int, reach: int) -> Floats:

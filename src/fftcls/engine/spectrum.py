@@ -32,11 +32,10 @@ def characteristic(total: PoissonSum, start: Floats, period: Floats, count: int)
     """The characteristic function of X - start, at the first multiples of 2 pi / period."""
     step = (2 * math.pi) / period[:, None]
     exponent = fourier_sums(total.rates, total.weights * step, count)
-    frequencies = step * np.arange(count)
-    empty = total.shift - np.vecdot(total.origin, total.weights)
-    exponent.imag += frequencies * (empty - start)[:, None]
+    index, empty = np.arange(count), total.shift - np.vecdot(total.origin, total.weights)
+    exponent.imag += step * (empty - start)[:, None] * index
     if total.sigma:
-        exponent.real -= 0.5 * (total.sigma * frequencies) ** 2
+        exponent.real -= 0.5 * (total.sigma * step * index) ** 2
     # A complex exponential is slow, and most of them vanish when there are many events.
     return np.exp(exponent, out=np.zeros(exponent.shape, complex), where=exponent.real > -60)
 

@@ -85,10 +85,13 @@ def equal_groups(weights: Floats) -> tuple[Indices, Indices]:
     return order, first
 
 
-def with_exact_ratios(total: PoissonSum) -> PoissonSum:
-    """Make weights that are in a simple ratio up to rounding, like ln 4 and ln 2, exactly so."""
+def with_exact_ratios(total: PoissonSum) -> tuple[PoissonSum, float]:
+    """Make weights that are in a simple ratio up to rounding, like ln 4 and ln 2, exactly so.
+
+    Also gives about how far that moves a likely outcome, at most.
+    """
     if not 2 <= total.bins <= _MOST_TO_COMPARE:
-        return total
+        return total, 0.0
     weights = total.weights[0].copy()
     sizes = np.abs(weights)
     twelfths = 12 * sizes[:, None] / np.maximum(sizes, 1e-3 * sizes[:, None])
@@ -97,4 +100,6 @@ def with_exact_ratios(total: PoissonSum) -> PoissonSum:
     for larger, smaller in sorted(np.argwhere(simple).tolist(), key=lambda pair: sizes[pair[0]]):
         size = abs(weights[smaller]) * whole[larger, smaller] / 12
         weights[larger] = math.copysign(size, weights[larger])
-    return total._replace(weights=weights[None])
+    rates = total.rates.max(axis=0)
+    counts = np.abs(rates - total.origin[0]) + 3 * np.sqrt(rates) + np.minimum(1e6 * rates, 1)
+    return total._replace(weights=weights[None]), float(np.abs(weights - total.weights[0]) @ counts)

@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from fftcls.arrays import Floats
-from fftcls.engine.law import ERROR, Law
+from fftcls.engine.law import ERROR, SMEAR, Law
 from fftcls.engine.planning import FIRST, Effort, build_law, next_effort
 from fftcls.engine.sums import PoissonSum
 from fftcls.engine.tilt import cumulant, tilted_rates
@@ -67,9 +67,9 @@ class Tilted:
         self._errors = values[ERROR]
         values[1] += values[0]
         with np.errstate(divide="ignore"):
-            beyond, with_ties, error, smear = np.log(values) + self.log_scale(points)
-            near = np.minimum(with_ties, 0.0)
-            far = np.log(-np.expm1(np.minimum(beyond, 0.0)))
+            logs = np.log(values) + self.log_scale(points)
+            beyond, near = np.minimum(logs[:ERROR], 0.0)
+            far, error, smear = np.log(-np.expm1(beyond)), logs[ERROR], logs[SMEAR]
         lower = self._slopes[..., None] >= 0
         return LogTails(np.where(lower, near, far), np.where(lower, far, near), error, smear)
 

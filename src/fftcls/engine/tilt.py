@@ -19,9 +19,10 @@ _LARGEST_EXPONENT = 700.0
 def cumulant(total: PoissonSum, tilts: Floats) -> Floats:
     """K(c) for `tilts` of shape (rows, any)."""
     growth = np.expm1(np.minimum(tilts[..., None] * total.weights[:, None], _LARGEST_EXPONENT))
-    empty = total.shift - np.vecdot(total.origin, total.weights)
-    linear = tilts * (empty[:, None] + 0.5 * total.sigma**2 * tilts)
-    return np.asarray(np.vecdot(growth, total.rates[:, None]) + linear)
+    slope = (total.shift - np.vecdot(total.origin, total.weights))[:, None]
+    if total.sigma:
+        slope = slope + 0.5 * total.sigma**2 * tilts
+    return np.asarray(np.vecdot(growth, total.rates[:, None]) + tilts * slope)
 
 
 def tilted_rates(total: PoissonSum, tilt: Floats) -> Floats:

@@ -19,10 +19,10 @@ _TAYLOR_TERMS = 14
 _TABLE_SIZE = 2**21  # complex numbers held at once
 
 
-def phase_powers(angles: Floats, count: int, first: Any = 1.0, dtype: Any = complex) -> Complexes:
-    """first * exp(i k angles) for k below `count`, along a new first axis."""
+def phase_powers(angles: Floats, count: int, dtype: Any = complex) -> Complexes:
+    """exp(i k angles) for k below `count`, along a new first axis."""
     table = np.empty((count, *angles.shape), dtype)
-    table[0], factor, done = first, np.exp(1j * angles).astype(dtype, copy=False), 1
+    table[0], factor, done = 1.0, np.exp(1j * angles).astype(dtype, copy=False), 1
     if angles.size < 8:
         table[1:] = factor
         return np.multiply.accumulate(table, out=table)
@@ -49,18 +49,19 @@ def cosine_sums(amounts: Floats, angles: Floats, count: int) -> Floats:
 def _sums(amounts: Floats, angles: Floats, count: int, real: bool) -> Complexes:
     rows, terms = amounts.shape
     totals = np.add.reduce(amounts, axis=1, keepdims=True)
+    most = float(totals[0, 0] if rows == 1 else totals.max())
     # Rough costs, in nanoseconds.
     by_fft = rows * (70 * terms + 600 * count + 1e5)
     by_two_tables = rows * terms * (0.16 * count + 6 * math.sqrt(count))
     by_table = terms * count * (4 + 0.08 * rows) if len(angles) < rows else math.inf
     # Subtracting a huge total afterwards would cancel all digits of the small angles.
-    if by_fft < min(by_table, by_two_tables) or np.count_nonzero(totals > 1e9):
+    if by_fft < min(by_table, by_two_tables) or most > 1e9:
         pairs = zip(amounts, np.broadcast_to(angles, amounts.shape), strict=True)
         return np.stack([_by_fft(row, row_angles, count) for row, row_angles in pairs])
     multiply: Callable[[Floats, Floats, int], Any]
     multiply, held = _by_two_tables, rows * math.isqrt(count)
     if real:
-        multiply = partial(_real_by_two_tables, few=not np.count_nonzero(totals > 1e6 / count))
+        multiply = partial(_real_by_two_tables, few=most * count < 1e6)
     if by_table < by_two_tables:
         multiply, held = _by_table, count
     elif len(angles) < rows:
@@ -78,10 +79,8 @@ def _two_tables(
 ) -> tuple[Complexes, Complexes]:
     """With k = fine * a + b, the sums are a product of two tables of sqrt(count) rows."""
     fine = 1 << (count.bit_length() // 2)
-    first = np.empty((2, *amounts.shape))
-    first[0], first[1] = amounts, 1.0
-    both = phase_powers(np.array([fine * angles, sign * angles]), fine, first, dtype)
-    return both[: count // fine, 0], both[:, 1]
+    both = phase_powers(np.multiply.outer((fine, sign), angles), fine, dtype)
+    return both[: count // fine, 0] * amounts.astype(dtype), both[:, 1]
 
 
 def _by_two_tables(amounts: Floats, angles: Floats, count: int) -> Complexes:
