@@ -1,5 +1,6 @@
 """Whole commands: start-up, and the two published scans."""
 
+import compileall
 import json
 import subprocess
 import sys
@@ -8,7 +9,14 @@ from pathlib import Path
 
 from timing import Row, duration
 
+import fftcls
+
 FFTCLS = [sys.executable, "-m", "fftcls"]
+TAU_TAU = """
+    --channel htt_tt_* --signal ggH{mass} --signal qqH{mass} --data data_obs --mass 110:145:5
+    --background ZTT --background Z[JL] --background QCD --background TT --background VV
+    --background W --shapes --mc-stats --rate background=10%
+"""
 LEP = Path(__file__).parent.parent / "fixtures" / "lep.root"
 
 
@@ -23,6 +31,7 @@ def elapsed(command, repeats=1):
 
 
 def start_up():
+    compileall.compile_dir(Path(fftcls.__file__).parent, quiet=2)  # as an installation does
     _, done = elapsed([sys.executable, "-X", "importtime", *FFTCLS[1:], "--help"])
     loaded = [name for name in ("numpy", "scipy", "uproot", "hist") if f" {name}\n" in done.stderr]
     seconds, _ = elapsed([*FFTCLS, "--help"], 5)
@@ -48,9 +57,9 @@ def scan(work, arguments, quantity, points):
 def run(data, scratch):
     yield from start_up()
     if data:
-        atlas, card = data / "atlas-sbottom", data / "combine" / "htt" / "htt_multiple_regions.txt"
+        atlas = data / "atlas-sbottom"
         patches = [atlas / "BkgOnly.json", "--patch", atlas / "all-patches.tar.gz"]
         yield scan("ATLAS sbottom scan, `profile` CLs", patches, "cls", 217)
-        yield scan(
-            "CMS H to tau tau scan, `profile` limits", [card, "--mass", "110:145:5"], "limit", 8
-        )
+        # The card beside this file has its rates for one mass only.
+        shapes = [data / "combine" / "htt" / "htt_multiple_regions.input.root", *TAU_TAU.split()]
+        yield scan("CMS H to tau tau scan, `profile` limits", shapes, "limit", 8)

@@ -30,9 +30,9 @@ def four_jets():
     return signals, background, data
 
 
-def channels(signals, background, data):
+def models_of(signals, background, data):
     return {
-        mass: fftcls.Channel(signal=signal, background=background, data=data)
+        mass: fftcls.Model(fftcls.Channel(signal=signal, background=background, data=data))
         for mass, signal in signals.items()
     }
 
@@ -65,7 +65,7 @@ def run(data, scratch):
     problem = four_jets()
 
     def fastest(work):
-        return on_new_models(lambda: channels(*problem), work, 40)
+        return on_new_models(lambda: models_of(*problem), work, 40)
 
     singly, tests = fastest(lambda models: [fftcls.hypotest(m) for m in models.values()])
     together, scan = fastest(lambda models: fftcls.scan(models, compute="cls"))

@@ -40,7 +40,7 @@ class Effort(NamedTuple):
 
 
 FIRST = Effort(2**7, 2**11, 2**10, 0)
-_SECOND = Effort(2**10, 2**14, 2**12, 0)
+_SECOND = Effort(2**9, 2**13, 2**12, 0)
 _LONG_SERIES = Effort(2**13, 2**16, 2**14, 0)
 _LAYERED = (
     Effort(2**10, 2**15, 2**14, 2**8),
@@ -56,7 +56,7 @@ def next_effort(effort: Effort, shortfall: float, rows: int) -> Effort | None:
         return _SECOND
     if effort == _SECOND:
         # Light atoms fade as the root of the number of frequencies, which is cheap for one row.
-        return _LONG_SERIES if rows == 1 and shortfall < 4 else _LAYERED[0]
+        return _LONG_SERIES if rows == 1 and shortfall < 6 else _LAYERED[0]
     later = [each for each in _LAYERED if each[:2] > effort[:2]]
     return later[0] if later and rows * later[0].frequencies <= 2**20 else None
 

@@ -55,8 +55,10 @@ def lattice_error(total: PoissonSum, period: Floats, reach: int) -> Floats:
     if not total.bins or (total.sigma and total.sigma * top.min() > 7):
         return np.zeros(1)
     sizes = np.abs(total.weights)
-    rows, order = np.arange(len(sizes))[:, None], sizes.argsort(axis=1)
-    sizes, rates = sizes[rows, order], _typical_rates(total)[rows, order]
+    order = sizes.argsort(axis=1)
+    if len(sizes) > 1:
+        order += np.arange(0, sizes.size, total.bins)[:, None]
+    sizes, rates = sizes.take(order), _typical_rates(total).take(order)
     variances = rates * sizes * sizes
     # Every clearly distinct weight is one more coincidence that a lattice needs.
     gaps = sizes[:, 1:] - sizes[:, :-1]

@@ -103,9 +103,8 @@ class Spectrum:
         result = np.zeros((4, *fallen.shape))
         result[BEYOND] = sums[:, :, 0].real - self._mass * fallen / self._decay
         # An unseen lattice has more probability in each cell where the distribution is denser.
-        first = series[:, :1].real
-        slope = self._signs[:, :1] / 2 * first[:, :, 1] + self._decay[:, :1] * first[:, :, 0]
-        density = np.abs(self._mass + slope) / NORMAL_PEAK
+        density = self._signs / 2 * series[:, :, 1].real + self._decay * series[:, :, 0].real
+        density = np.abs(self._mass + density) / NORMAL_PEAK
         error = self._revivals * np.sqrt(density + 0.1) + self._lattice * density
         error = error * (np.abs(depth - 0.5) < 0.5 - _MARGIN / 2)
         error += np.hypot.reduce(np.abs(sums[:, :, 2:]), axis=2)
