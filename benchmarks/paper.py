@@ -37,7 +37,8 @@ def models_of(signals, background, data):
     }
 
 
-def with_tlimit(signals, background, data):
+def tlimit_tests(signals, background, data):
+    """For each mass, a function that gives CLb and CLs+b."""
     import ROOT
 
     def histogram(values):
@@ -57,19 +58,25 @@ def with_tlimit(signals, background, data):
         return result.CLb(), result.CLsb(True)
 
     test(histograms[MASSES[0]], 10)  # ROOT compiles its bindings on first use
-    runs = [timed(partial(test, each, TOYS), 2) for each in histograms.values()]
-    return sum(seconds for seconds, _ in runs), np.array([tails for _, tails in runs])
+    return [partial(test, each, TOYS) for each in histograms.values()]
 
 
 def run(data, scratch):
     problem = four_jets()
 
     def fastest(work):
-        return on_new_models(lambda: models_of(*problem), work, 40)
+        return on_new_models(lambda: models_of(*problem), work, 3)
 
-    singly, tests = fastest(lambda models: [fftcls.hypotest(m) for m in models.values()])
-    together, scan = fastest(lambda models: fftcls.scan(models, compute="cls"))
-    theirs, toys = with_tlimit(*problem)
+    # In turns, so that a slow spell of the machine falls on both alike.
+    theirs, singly, together, toys = 0.0, 0.0, 0.0, []
+    for tlimit in tlimit_tests(*problem):
+        seconds, tails = timed(tlimit, 1)
+        one, tests = fastest(lambda models: [fftcls.hypotest(m) for m in models.values()])
+        all_at_once, scan = fastest(lambda models: fftcls.scan(models, compute="cls"))
+        theirs += seconds
+        singly += one / len(MASSES)
+        together += all_at_once / len(MASSES)
+        toys.append(tails)
     ours = np.array([(test.clb, test.clsb) for test in tests])
     pull = np.abs((toys - ours) / np.sqrt((ours * (1 - ours) + 1 / TOYS) / TOYS)).max()
     gap = np.abs(scan.cls / [test.cls for test in tests] - 1).max()
