@@ -219,3 +219,15 @@ def test_band_of_a_narrow_peak_with_few_events():
     )
     below = values[values <= np.quantile(values, 0.5)]
     assert band[2] == pytest.approx(np.exp(below - 5).mean(), rel=0.02)
+
+
+def test_a_rounded_flat_table_gives_its_band_with_a_warning():
+    background = np.random.default_rng(0).uniform(0.2, 2, 20)
+    signal = np.array([float(f"{b / 3:.4g}") for b in background])
+    with pytest.warns(fftcls.PrecisionWarning, match="expected CLs"):
+        result = hypotest(Channel(signal=signal, background=background))
+    # Outcomes rank by their total, and the quantile takes only a part of the last total.
+    levels, counts = stats.norm.cdf([-2, -1, 0, 1, 2]), np.arange(100)
+    b, sb = (stats.poisson.cdf(counts, k * background.sum()) for k in (1, 4 / 3))
+    wanted = np.interp(levels, b, sb) / levels
+    assert result.cls_expected == pytest.approx(wanted, rel=result.rel_error)

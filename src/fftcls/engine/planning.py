@@ -50,7 +50,7 @@ _LAYERED = (
 )
 
 
-def next_effort(effort: Effort, shortfall: float, rows: int) -> Effort | None:
+def next_effort(effort: Effort, shortfall: float, rows: int, points: int) -> Effort | None:
     """What to try after `effort` gave `shortfall` times the error allowed."""
     if effort == FIRST:
         return _SECOND
@@ -58,7 +58,9 @@ def next_effort(effort: Effort, shortfall: float, rows: int) -> Effort | None:
         # Light atoms fade as the root of the number of frequencies, which is cheap for one row.
         return _LONG_SERIES if rows == 1 and shortfall < 6 else _LAYERED[0]
     later = [each for each in _LAYERED if each[:2] > effort[:2]]
-    return later[0] if later and rows * later[0].frequencies <= 2**20 else None
+    # The longest series would take minutes for a band, and gigabytes for a distribution.
+    most = 2**20 // rows if points == 1 else min(2**20 // rows, 2**16)
+    return later[0] if later and later[0].frequencies <= most else None
 
 
 def build_law(total: PoissonSum, slopes: Floats, outside: float, effort: Effort) -> Law:

@@ -85,7 +85,7 @@ class Tilted:
         return best
 
     def _improve(self, error: float) -> bool:
-        effort = next_effort(self.effort, error / self._rtol, len(self._slopes))
+        effort = next_effort(self.effort, error / self._rtol, *self._errors.shape[::2])
         if effort is None:
             return False
         # What may be neglected depends on how small the tail turned out under this tilt.
