@@ -231,3 +231,12 @@ def test_a_rounded_flat_table_gives_its_band_with_a_warning():
     b, sb = (stats.poisson.cdf(counts, k * background.sum()) for k in (1, 4 / 3))
     wanted = np.interp(levels, b, sb) / levels
     assert result.cls_expected == pytest.approx(wanted, rel=result.rel_error)
+
+
+@pytest.mark.parametrize("events", [30.0, 3000.0])
+def test_a_smooth_band_lies_within_its_error(events):
+    """The peak's tails reach weights that underflow."""
+    signal = np.sqrt(events) / 8 * np.exp(-(np.linspace(-27.2, 12, 300) ** 2))
+    channel = Channel(signal=signal, background=np.full(300, events / 30))
+    result, finer = hypotest(channel), hypotest(channel, rtol=1e-5)
+    assert result.cls_expected == pytest.approx(finer.cls_expected, rel=result.rel_error + 1e-5)

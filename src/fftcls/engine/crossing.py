@@ -67,6 +67,9 @@ def cross(
         # Making up for misplaced probability moves x, and with it the ratio of the densities.
         distance = misplaced * levels * (above - below) / (np.abs(most - least) + 1e-300)
         total += misplaced * np.minimum(distance, 1.0) * (leverage + 1)
+        # The straight line across the bracket ignores how that ratio changes within it.
+        chord = np.abs(most - least) / levels * np.minimum(above - below, 1.0) / 8
+        total += np.where(jump, 0.0, chord * (leverage + 1))
         if wanted is Wanted.BEFORE:  # nothing may lie before the first outcome
             total = np.where(jump & (second == -np.inf) & (misplaced < rtol), 0.0, total)
         upper = np.log1p(-np.where(jump, least, np.exp(first)))

@@ -67,7 +67,7 @@ def lattice_error(total: PoissonSum, period: Floats, reach: int) -> Floats:
     against = np.vecdot(np.minimum(odds[:, 1:], 2.0), distinct)
     # Evenly spaced weights are no coincidence.
     spacing = np.minimum.reduce(gaps, axis=1, keepdims=True, initial=np.inf, where=distinct)
-    uneven = np.vecdot(rates, np.sin(sizes * (math.pi / spacing)) ** 2) > 1.5
+    uneven = np.vecdot(rates, np.sin(sizes * (math.pi / (spacing + 1e-200))) ** 2) > 1.5
     plausible = np.exp(np.minimum(12 - against * uneven, 0.0))
     return np.asarray(plausible * (NORMAL_PEAK / (2 * reach)))
 
