@@ -80,8 +80,7 @@ def _rare_bins(total: PoissonSum, beam: Beam) -> Outcomes:
     """Many bins with small rates: one step for each event, rather than for each bin."""
     weights, rates = total.weights[0], total.rates
     events = rates.sum(axis=1, keepdims=True)
-    empty = np.array([-float(weights @ total.origin[0])])
-    found = layer = Outcomes(empty, np.exp(-events), 0.0)
+    found = layer = Outcomes(total.without_events(), np.exp(-events), 0.0)
     least = beam.least
     for count in range(1, 200):
         layer = _add(layer, Outcomes(weights, rates / count, 0.0), beam._replace(least=least))

@@ -83,6 +83,7 @@ class Pair:
             llr, b, origin = llr[random], b[random], origin[random]
         self.total = PoissonSum(llr[None], b[None], origin[None], shift, sigma)
         self._edges: list[Tails] = []
+        self._measured: object = None  # the law that `_edges` came from
         self._log_norm: float | None = None  # ln Q is x less this
 
     def q(self, x: Floats) -> Floats:
@@ -131,8 +132,6 @@ class Pair:
             return self._judged(self._edges[index])
 
         return self._untilted.refined(measure)[0]
-
-    _measured: object = None  # the law that `_edges` came from
 
     @cached_property
     def _untilted(self) -> Tilted:

@@ -74,7 +74,7 @@ def build_law(total: PoissonSum, slopes: Floats, outside: float, effort: Effort)
     if total.sigma and not total.bins:
         return Bell(total.sigma, slopes, outside)
     if not total.sigma and not np.count_nonzero(total.rates):
-        nothing = -np.vecdot(total.origin, total.weights)
+        nothing = total.without_events()
         return Atoms(Outcomes(nothing, np.ones((len(slopes), 1)), 0.0), slopes, 0.0)
     if total.sigma:
         # A normal term ends the series at a known frequency.

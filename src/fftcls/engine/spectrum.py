@@ -32,7 +32,7 @@ def characteristic(total: PoissonSum, start: Floats, period: Floats, count: int)
     """The characteristic function of X - start, at the first multiples of 2 pi / period."""
     step = (2 * math.pi) / period[:, None]
     exponent = fourier_sums(total.rates, total.weights * step, count)
-    index, empty = np.arange(count), total.shift - np.vecdot(total.origin, total.weights)
+    index, empty = np.arange(count), total.without_events()
     exponent.imag += step * (empty - start)[:, None] * index
     if total.sigma:
         exponent.real -= 0.5 * (total.sigma * step * index) ** 2

@@ -31,6 +31,10 @@ class PoissonSum(NamedTuple):
     def bins(self) -> int:
         return int(self.rates.shape[1])
 
+    def without_events(self) -> Floats:
+        """For each row of `weights`, the mean of X when no bin has an event."""
+        return np.asarray(self.shift - np.vecdot(self.origin, self.weights))
+
     def part(self, bins: Mask | Indices | slice, sigma: float = 0.0) -> PoissonSum:
         """The sum over some of the bins."""
         weights, origin = self.weights[:, bins], self.origin[:, bins]
@@ -59,7 +63,7 @@ class PoissonSum(NamedTuple):
         spread = np.sqrt(2 * depth * variance)
         low, high = mean + down - np.hypot(down, spread), mean + up + np.hypot(up, spread)
         # If all weights have one sign, the outcome without events is an end of the range.
-        empty = self.shift - np.vecdot(self.origin, self.weights)
+        empty = self.without_events()
         blur = self.sigma * math.sqrt(2 * depth)
         np.maximum(low, empty - blur, out=low, where=down == 0)
         np.minimum(high, empty + blur, out=high, where=up == 0)

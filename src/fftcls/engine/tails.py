@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from fftcls.arrays import Floats
-from fftcls.engine.law import ERROR, SMEAR, Law
+from fftcls.engine.law import BEYOND, ERROR, SMEAR, TIE, Law
 from fftcls.engine.planning import FIRST, Effort, build_law, next_effort
 from fftcls.engine.sums import PoissonSum
 from fftcls.engine.tilt import cumulant, tilted_rates
@@ -65,7 +65,7 @@ class Tilted:
         shares = np.ones(len(points)) if shares is None else shares
         values = np.maximum(self.law.tail(points - self.shift, shares), 0.0)
         self._errors = values[ERROR]
-        values[1] += values[0]
+        values[TIE] += values[BEYOND]
         with np.errstate(divide="ignore"):
             logs = np.log(values) + self.log_scale(points)
             beyond, near = np.minimum(logs[:ERROR], 0.0)

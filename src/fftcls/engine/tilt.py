@@ -7,6 +7,7 @@ Poisson sum that only rescales the rates.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -19,7 +20,7 @@ _LARGEST_EXPONENT = 700.0
 def cumulant(total: PoissonSum, tilts: Floats) -> Floats:
     """K(c) for `tilts` of shape (rows, any)."""
     growth = np.expm1(np.minimum(tilts[..., None] * total.weights[:, None], _LARGEST_EXPONENT))
-    slope = (total.shift - np.vecdot(total.origin, total.weights))[:, None]
+    slope = total.without_events()[:, None]
     if total.sigma:
         slope = slope + 0.5 * total.sigma**2 * tilts
     return np.asarray(np.vecdot(growth, total.rates[:, None]) + tilts * slope)
@@ -29,32 +30,46 @@ def tilted_rates(total: PoissonSum, tilt: Floats) -> Floats:
     return total.rates * np.exp(np.minimum(tilt[:, None] * total.weights, _LARGEST_EXPONENT))
 
 
-def saddle_point(total: PoissonSum, target: Floats | float, near: float | None = None) -> Floats:
-    """For each row, a tilt that brings the mean near `target`. It need not be precise.
+def _newton(
+    total: PoissonSum, target: Floats | float
+) -> Callable[[Floats, Floats], tuple[Floats, Floats, Floats]]:
+    """From tilts and their rates: Newton's step towards `target`, its bend, and the variance.
 
-    From a tilt `near` that, it takes one step, which makes it a smooth function of the rates.
+    The bend is the relative change of the variance over that step.
     """
     weights, noise = total.weights, total.sigma**2
     squares = weights * weights
     powers = np.array([weights, squares, squares * weights])
-    wanted = np.vecdot(total.origin, weights) + (target - total.shift)
-    tilt, rates, limits = np.zeros(len(total.rates)), total.rates, None
-    if near is not None:
-        rates = tilted_rates(total, tilt := tilt + near)
-    for _ in range(200):
+    wanted = target - total.without_events()
+
+    def step(tilt: Floats, rates: Floats) -> tuple[Floats, Floats, Floats]:
         mean, variance, skew = np.vecdot(powers, rates)
         variance += noise + 1e-150
-        miss = wanted - mean - noise * tilt if noise else wanted - mean
-        newton = miss / variance
-        bend = skew / variance * newton
-        if near is not None:
-            bend = np.maximum(bend, -0.5) + 1e-100
-            reach = 3 / np.abs(weights).max(initial=1e-200)
-            return np.asarray(tilt + np.clip(newton * np.log1p(bend) / bend, -reach, reach))
-        moving = np.maximum(miss * newton, np.abs(bend)) > 0.4
+        newton = (wanted - mean - noise * tilt if noise else wanted - mean) / variance
+        return newton, skew / variance * newton, variance
+
+    return step
+
+
+def tilt_near(total: PoissonSum, target: float, near: float) -> Floats:
+    """One step from the tilt `near` towards the saddle point: a smooth function of the rates."""
+    tilt = np.full(len(total.rates), near)
+    newton, bend, _ = _newton(total, target)(tilt, tilted_rates(total, tilt))
+    bend = np.maximum(bend, -0.5) + 1e-100
+    reach = 3 / np.abs(total.weights).max(initial=1e-200)
+    return np.asarray(tilt + np.clip(newton * np.log1p(bend) / bend, -reach, reach))
+
+
+def saddle_point(total: PoissonSum, target: Floats | float) -> Floats:
+    """For each row, a tilt that brings the mean near `target`. It need not be precise."""
+    weights, newton_at = total.weights, _newton(total, target)
+    tilt, rates, limits = np.zeros(len(total.rates)), total.rates, None
+    for _ in range(200):
+        newton, bend, variance = newton_at(tilt, rates)
+        moving = np.maximum(variance * newton * newton, np.abs(bend)) > 0.4
         if not np.count_nonzero(moving):
             break
-        if not noise:  # at the end of the range the tilt would grow for ever, to no purpose
+        if not total.sigma:  # at the end of the range the tilt would grow for ever, to no purpose
             ended = (np.add.reduce(rates, axis=1) < 0.05) & (bend < 0)
             if not np.count_nonzero(moving := moving & ~ended & (variance > 2e-150)):
                 break

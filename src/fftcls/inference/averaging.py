@@ -15,7 +15,7 @@ from fftcls.engine.planning import FIRST, Sketcher
 from fftcls.engine.spectrum import Spectrum
 from fftcls.engine.sums import PoissonSum
 from fftcls.engine.tails import Tilted
-from fftcls.engine.tilt import saddle_point
+from fftcls.engine.tilt import saddle_point, tilt_near
 from fftcls.inference.draws import REPLICATES, Aim, Draws
 
 # Points in each replicate.
@@ -77,12 +77,15 @@ class _DrawnTails:
         self._rates, self._points, self._seen = rates, points, seen
         self._wanted, self._rtol = 1 + upper, rtol
         self.focus, self.effort, self.costly = len(points) // 2, FIRST, False
+        self._point = float(points[self.focus])
         self._sketcher: Sketcher | None = None
         self._usual_tilt = 0.0
 
     def exact(self, z: Floats, log_weights: Floats) -> Floats:
         total, decisive = self._rates(z)
-        tilted = Tilted(total, self._tilt(total), np.zeros(1), 0.5 * self._rtol, self.effort)
+        tilted = Tilted(
+            total, saddle_point(total, self._point), np.zeros(1), 0.5 * self._rtol, self.effort
+        )
         parts, _ = tilted.refined(partial(self._measure, tilted, decisive, log_weights))
         self.effort = tilted.effort  # the next draws will need as much
         listed = total.bins > 1 and not isinstance(tilted.law, Spectrum)
@@ -93,14 +96,11 @@ class _DrawnTails:
         total, decisive = self._rates(z)
         if self._sketcher is None:
             self._sketcher = Sketcher(256 if self.effort.heavy else 32)
-            self._usual_tilt = float(np.median(self._tilt(total)))
+            self._usual_tilt = float(np.median(saddle_point(total, self._point)))
         # A jump in the tilt would be one in the sketch, which the few exact draws could miss.
-        tilt = self._tilt(total, self._usual_tilt)
+        tilt = tilt_near(total, self._point, self._usual_tilt)
         tilted = Tilted(total, tilt, np.zeros(1), self._rtol, build=self._sketcher)
         return self._measure(tilted, decisive, log_weights)[0]
-
-    def _tilt(self, total: PoissonSum, near: float | None = None) -> Floats:
-        return saddle_point(total, float(self._points[self.focus]), near)
 
     def _measure(
         self, tilted: Tilted, decisive: Floats, log_weights: Floats

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy.special import ndtr
 
 from fftcls.arrays import Floats
 from fftcls.engine.binning import bin_probabilities
@@ -102,7 +103,8 @@ def ensemble_pdf(rho1: Any, events: float | Sequence[float], *, rtol: float = 1e
             for (_, shares), count in zip(parts, counts, strict=True)
         ]
     )
-    values, rates = values[(rates > 0) & (values != 0)], rates[(rates > 0) & (values != 0)]
+    counting = (rates > 0) & (values != 0)
+    values, rates = values[counting], rates[counting]
     order, first = equal_groups(values)
     rates, values = np.add.reduceat(rates[order], first), values[order][first]
     total = PoissonSum(values[None], rates[None], np.zeros((1, len(values))))
@@ -140,8 +142,6 @@ def _weighted(rho1: Any, name: str) -> tuple[Floats, Floats]:
 
 
 def _from_distribution(distribution: Any) -> tuple[Floats, Floats]:
-    from scipy.special import ndtr
-
     if hasattr(distribution, "pmf"):
         values = np.arange(distribution.ppf(1e-15), distribution.isf(1e-15) + 1)
         return values, distribution.pmf(values)

@@ -31,6 +31,7 @@ class Fits:
             data = Dataset(likelihood.asimov(0.0, likelihood.start).counts, likelihood.nominal_aux)
         self.data = data
         self._fitted: dict[float, Fitted] = {}
+        self._bending: dict[float, float] = {}
         self._best: Fitted | None = None
 
     def asimov(self, mu: float, theta: Floats) -> Fits:
@@ -61,7 +62,9 @@ class Fits:
 
     def curvature(self, low: float, mu: float) -> float:
         """About how far the profiled ln Q of toys lies, on average, from its tangent."""
-        return self._fitter.bending(self.at(mu)) - self._fitter.bending(self.at(low))
+        for each in {low, mu} - self._bending.keys():
+            self._bending[each] = self._fitter.bending(self.at(each))
+        return self._bending[mu] - self._bending[low]
 
     def all_described(self, mu: float) -> dict[str, Fit]:
         """The fits at 0, at `mu` and at the best mu, under the keys that results use."""

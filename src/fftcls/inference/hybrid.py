@@ -22,8 +22,6 @@ from fftcls.likelihood.compiled import Likelihood
 from fftcls.likelihood.priors import Priors
 from fftcls.results import Distributions, Fit, Reach
 
-_NOTICEABLE_SHARE = 1e-4  # of the prior, in which a yield is negative
-
 
 class HybridCalculator:
     def __init__(self, likelihood: Likelihood, rtol: float, seed: int, with_p0: bool) -> None:
@@ -35,10 +33,11 @@ class HybridCalculator:
         return self.priors.transform(z[:, : self.priors.size])
 
     @cached_property
-    def sample(self) -> Floats:
-        """Parameters drawn from the priors as they are."""
+    def backgrounds(self) -> Floats:
+        """The yields at mu = 0, for parameters drawn from the priors as they are."""
         zero = np.zeros(self.draws.size)
-        return self.theta(next(self.draws.around(Aim(zero, zero, 0.0), 0, 16, 16))[0])
+        z, _ = next(self.draws.around(Aim(zero, zero, 0.0), 0, 16, 16))
+        return self.likelihood.yields(0.0, self.theta(z))
 
     def compare(self, mu: float) -> HybridComparison:
         return HybridComparison(self, mu)
@@ -77,7 +76,7 @@ class HybridComparison:
         require_positive(likelihood, mu, background, added)
         if (empty := background == 0).any():
             # A background that exists only off the nominal point still ranks the events.
-            drawn = np.maximum(likelihood.yields(0.0, calculator.sample), 0.0)
+            drawn = np.maximum(calculator.backgrounds, 0.0)
             background = np.where(empty, drawn.mean(axis=0), background)
         self._yields = background, added
         data = None if likelihood.observed is None else likelihood.observed.counts
@@ -173,8 +172,8 @@ class HybridComparison:
                 f"{', '.join(likelihood.names[i] for i in held[:5])}. "
                 "Use the profile method to fit them."
             )
-        negative = (likelihood.yields(0.0, calculator.sample) < 0) & (likelihood.exposure > 0)
-        if negative.mean(axis=0).max() > _NOTICEABLE_SHARE:
+        negative = (calculator.backgrounds < 0) & (likelihood.exposure > 0)
+        if negative.any():
             i = int(np.argmax(negative.mean(axis=0)))
             doubts.append(
                 f"{likelihood.bin_name(i)}: the background is negative in "

@@ -6,7 +6,7 @@ import math
 from typing import NamedTuple
 
 from fftcls.adapter import NegativeYieldError
-from fftcls.engine.pair import BAND_SIGMAS, Tails
+from fftcls.engine.pair import BAND_SIGMAS
 from fftcls.errors import FitError
 from fftcls.inference.calculator import Calculator, Comparison
 
@@ -98,7 +98,8 @@ class LimitSearch:
     def _point(self, log_mu: float, outcome: int | None) -> _Point:
         if log_mu not in self._comparisons:
             self._comparisons[log_mu] = self._calculator.compare(math.exp(log_mu))
-        tails = tails_at(self._comparisons[log_mu], outcome)
+        comparison = self._comparisons[log_mu]
+        tails = comparison.observed() if outcome is None else comparison.expected(outcome)
         if outcome is not None and log_mu not in self._with_band:
             self._with_band.append(log_mu)
         if math.isnan(tails.log_cls):
@@ -121,10 +122,6 @@ class LimitSearch:
             "parameter that can mimic the signal, or uncertainties that can cancel it."
             + (f" At a larger mu, {refusal}" if refusal else "")
         )
-
-
-def tails_at(comparison: Comparison, outcome: int | None) -> Tails:
-    return comparison.observed() if outcome is None else comparison.expected(outcome)
 
 
 def _bracket(points: list[_Point], barrier: float) -> tuple[float, float]:

@@ -46,7 +46,7 @@ class ProfileCalculator:
         simple.require_background(likelihood, self.fits.unexplained)
         mu_hat = self.fits.best().mu
         # For a deficit, the ratio at a vanishing mu still ranks the outcomes.
-        least = simple.signal_scale(likelihood) * (1e-2 if likelihood.names else 1e-9)
+        least = simple.signal_scale(likelihood) * (1e-2 if likelihood.names else simple.FAINT)
         evidence = ProfileComparison(self, max(mu_hat, least), best=True)
         pair = evidence.at_data() if mu_hat >= least else evidence.without_signal_parameters()
         tails = pair.observed()

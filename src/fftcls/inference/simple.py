@@ -1,4 +1,4 @@
-"""What the `profile` and `hybrid` methods share: evidence from yields, and the scale of mu."""
+"""What all methods share: checks on the yields, the scale of mu, and the bins of a distribution."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ from fftcls.model.parts import MU
 
 DISTRIBUTION_BINS = 200
 DISTRIBUTION_SIGMAS = 5.0
+FAINT = 1e-9  # of a detectable signal: for a deficit, its ratio still ranks the outcomes
 
 
 def require_signal(model: Model) -> None:

@@ -18,8 +18,6 @@ from fftcls.inference.toy_statistics import Nominal, Profiled, ProfiledToys, Sou
 from fftcls.likelihood.compiled import Likelihood
 from fftcls.results import Distributions, Fit, Reach
 
-_FAINT = 1e-9  # of a detectable signal: for a deficit, its ratio still ranks the outcomes
-
 
 class ToyCalculator:
     """`n` toys under each hypothesis.
@@ -49,7 +47,7 @@ class ToyCalculator:
         elif likelihood.names:
             mu = 1.0
         else:
-            mu = mu_hat or _FAINT * simple.signal_scale(likelihood)
+            mu = mu_hat or simple.FAINT * simple.signal_scale(likelihood)
         statistic = self._statistic(mu)
         evidence = _Comparison(statistic, self._fits, discovery=True)
         value = statistic.observed(True)
