@@ -159,3 +159,15 @@ def test_a_failed_fit_is_made_once_and_says_what_it_is(monkeypatch):
     assert second.value is first.value
     copy = pickle.loads(pickle.dumps(first.value))
     assert (copy.mu, copy.negative_yield) == (50.0, True)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_fits_that_are_begun_together_end_as_they_do_alone(seed):
+    likelihood = one_sided(seed)
+    alone, together = ProfileLikelihood(likelihood), ProfileLikelihood(likelihood)
+    together.anticipate(0.0, 2.0)
+    for mu in (0.0, 2.0):
+        assert together.at(mu).nll == pytest.approx(alone.at(mu).nll, abs=1e-7)
+    # These Asimov data are made before the data are fitted at mu, and so get no start from there.
+    first = ProfileLikelihood(likelihood).background_asimov().at(2.0)
+    assert together.background_asimov().at(2.0).nll == pytest.approx(first.nll, abs=1e-6)

@@ -77,9 +77,10 @@ def bounded_step(
     else:
         move = quadratic.solve(downhill, None)
     decrement = np.vecdot(downhill, move)
-    outside = np.flatnonzero(((move < allowed.low) | (move > allowed.high)).any(axis=1))
-    if not len(outside):
+    beyond = (move < allowed.low) | (move > allowed.high)
+    if not np.count_nonzero(beyond):
         return NewtonStep(move, decrement, decrement)
+    outside = np.flatnonzero(beyond.any(axis=1))
     if len(outside) < len(move):
         quadratic, allowed = quadratic.take(outside), allowed.take(outside)
     move[outside] = _within_bounds(

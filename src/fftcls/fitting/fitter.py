@@ -35,6 +35,8 @@ from fftcls.likelihood.compiled import MU_INDEX, Dataset, Likelihood, as_points,
 
 Range = tuple[float, float]
 
+_SMALL_FOOTPRINT = 100_000
+
 
 class Fitted(NamedTuple):
     mu: float
@@ -83,9 +85,22 @@ class Fitter:
             likelihood.identifiable = True
         self._likelihood = likelihood
         counts = np.atleast_2d(data.counts)
-        aux = np.broadcast_to(data.aux, (len(counts), len(likelihood.names)))
+        aux = np.atleast_2d(data.aux)
+        if len(aux) != len(counts):
+            aux = aux.repeat(len(counts), axis=0)
         self._objective = Objective(likelihood, Dataset(counts, aux))
         self._box_holding_mu = Box(*self._ranges(None), free_mu=False)
+
+    @property
+    def batches_well(self) -> bool:
+        """Whether fits from the initial values in one batch beat a chain of single fits.
+
+        A small model's time is overhead, which the rows share. But the initial values are a poor
+        start for a free normalisation, and for very many events.
+        """
+        likelihood = self._likelihood
+        is_far = len(likelihood.constraints.free) or self._objective.has_large_counts
+        return likelihood.layout.footprint <= _SMALL_FOOTPRINT and not is_far
 
     def fit(
         self,

@@ -107,8 +107,11 @@ def fit_in_chunks(
     count = len(starts)
     if count == 1 == len(objective.data.counts):
         return fit(objective, starts, box)
+    size = _CHUNK_VALUES // objective.likelihood.layout.footprint
+    if 0 < count <= size:
+        return fit(objective.take(dataset), starts, box)
     found = Minimum(np.empty(starts.shape), np.empty(count), np.empty(count, bool))
-    for rows in chunks(count, _CHUNK_VALUES // objective.likelihood.layout.footprint):
+    for rows in chunks(count, size):
         found.put(rows, fit(objective.take(dataset[rows]), starts[rows], box.take(rows)))
     return found
 

@@ -29,7 +29,7 @@ TOLERANCE = 1e-8
 # Fits go in step in chunks whose derivatives, and whose Hessians, stay in the processor's cache.
 _CHUNK_VALUES, _CHUNK_ENTRIES = 1_500_000, 150_000
 _LEAST_TOLERANCE = 1e-17  # what rounding allows
-_SMALL_COUNT = 0.1  # below it the tolerance shrinks in proportion to the least count
+_SMALL_COUNT = 0.1  # a smaller one is fitted as closely as if it were this large
 _LAST_MOVE = 1e-3  # the largest last step beside 1 + |value|, for parameters that hardly count
 _FLAT_DECREMENT = 1e-20  # a direction with no more than this is flat, and is not followed
 _PROSPECT = 10.0  # in decrements: the most that a fit is still expected to fall
@@ -104,10 +104,6 @@ def _minimise_in_step(
 ) -> Minimum:
     count = len(start)
     tolerance, iterations, patience, at_kinks, rough = stopping
-    if not rough:
-        # A yield that is far from a tiny count promises no greater fall than that count.
-        tolerance *= min(objective.least_count / _SMALL_COUNT, 1.0)
-        tolerance = max(tolerance, _LEAST_TOLERANCE)
     found = Minimum(start.copy(), np.empty(count), np.zeros(count, bool))
     rows = np.arange(count)  # the fits that are still going
     here = objective.at(start, box.free_mu)
@@ -124,13 +120,16 @@ def _minimise_in_step(
         # Without predicted residuals yet, a step leaves an error of its own order.
         is_first_order = iteration == 0 and residuals is not None
         enough = max(tolerance**2, _LEAST_TOLERANCE) if is_first_order else tolerance
+        is_close = np.abs(step.decrement) <= enough
+        if not rough and objective.least_count < _SMALL_COUNT and np.count_nonzero(is_close):
+            is_close &= _is_close_in_small_counts(objective, here, step, enough, box)
         given_up = (failed_searches >= patience) | (iteration == iterations)
         if ceiling is not None:
             hopeless = value - _PROSPECT * step.decrement > ceiling[rows]
             given_up |= hopeless
-        ending = ~(step.decrement > enough) | given_up
+        ending = is_close | ~(step.decrement > 0) | given_up
         if np.count_nonzero(ending):
-            ended, drifting = _last_step(here, step, enough, box)
+            ended, drifting = _last_step(here, step, is_close, box)
             if rough:
                 ended = _checked_last_step(objective, here, step, ended.converged, box)
             else:
@@ -164,11 +163,21 @@ def _minimise_in_step(
     return found
 
 
-def _last_step(
-    here: Evaluated, step: NewtonStep, tolerance: float, box: Box
-) -> tuple[Minimum, Mask]:
+def _is_close_in_small_counts(
+    objective: Objective, here: Evaluated, step: NewtonStep, tolerance: float, box: Box
+) -> Mask:
+    """A count n adds only n (d nu / nu)^2 to the decrement, however far its yield nu is off."""
+    enough = max(tolerance * objective.least_count / _SMALL_COUNT, _LEAST_TOLERANCE)
+    is_close: Mask = np.abs(step.decrement) <= enough
+    if not is_close.all():
+        change = objective.relative_change(here, step.move, box.free_mu)
+        is_close |= _SMALL_COUNT * change * change <= tolerance
+    return is_close
+
+
+def _last_step(here: Evaluated, step: NewtonStep, is_close: Mask, box: Box) -> tuple[Minimum, Mask]:
     """Where the fits would end, and which have converged in -ln L but would still move far."""
-    converged = (np.abs(step.decrement) <= tolerance) & np.isfinite(here.value)
+    converged = is_close & np.isfinite(here.value)
     far = (np.abs(step.move) > _LAST_MOVE * (1.0 + np.abs(here.points))).any(axis=1)
     points = box.clip(here.points + np.where((converged & ~far)[:, None], step.move, 0.0))
     value = here.value - 0.5 * step.descent * converged

@@ -95,6 +95,15 @@ class Objective:
         change = self.at(at.points + _PROBE * move, free_mu).yields - at.yields
         return first + second * change / _PROBE
 
+    def relative_change(self, at: Evaluated, move: Floats, free_mu: bool) -> Floats:
+        """The largest share by which `move` changes the mean of any count that is not zero."""
+        change = self._counts.relative_change(at.yields, self.at(at.points + move, free_mu).yields)
+        if (poisson := self.measurements.poisson) is not None:
+            index = self.likelihood.poisson
+            values = at.points[:, index]
+            change = np.maximum(change, poisson.relative_change(values, values + move[:, index]))
+        return change
+
     def expand_for_step(self, at: Evaluated, free_mu: bool, residuals: Floats | None) -> Quadratic:
         """As `expand`, but a huge Hessian is not written out: it only multiplies and solves."""
         if not self._layout.is_sparse:

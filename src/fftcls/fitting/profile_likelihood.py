@@ -68,6 +68,8 @@ class ProfileLikelihood:
         self._inherited: list[Fitted] = []  # the minima at 0 in the data that it was made from
         self._has_one_minimum = True  # until the fit at 0 leaves room for more, or some are found
         self._in_doubt: dict[float, Fitted] = {}  # by mu, fits that left room for another minimum
+        self._head_starts: dict[float, Fitted] = {}  # by mu, nearest minima from `anticipate`
+        self._source: ProfileLikelihood | None = None  # the fits that an Asimov dataset came from
 
     @cached_property
     def fitter(self) -> Fitter:
@@ -77,7 +79,7 @@ class ProfileLikelihood:
         """Fits to the dataset expected at these values, which are their own best fit."""
         fits = ProfileLikelihood(self.likelihood, self.likelihood.asimov(mu, theta))
         fits._truth = Fitted(mu, theta, 0.0, True)
-        fits._at_mu[mu] = [fits._truth]
+        fits._at_mu[mu], fits._source = [fits._truth], self
         fits._inherited = [fit for fit in self._at_mu.get(0.0, []) if fit.theta is not theta]
         return fits
 
@@ -96,6 +98,17 @@ class ProfileLikelihood:
                 self._failures[mu] = error
                 raise
         return self._at_mu[mu][0]
+
+    def anticipate(self, *mus: float) -> None:
+        """Begin the fits at `mus` in one batch, which costs little more than one of them.
+
+        It saves time in later calls of `at`, and changes none of their results.
+        """
+        new = [mu for mu in dict.fromkeys(mus) if mu not in self._at_mu]
+        if len(new) > 1 and self.likelihood.names and self.fitter.batches_well:
+            starts = [self._start(mu) for mu in new]
+            fitted = self.fitter.fit_many(np.array(new), np.array(starts))
+            self._head_starts.update((fit.mu, fit) for fit in fitted.converged_rows())
 
     def nll_range(self, mu: float) -> NllRange:
         """What is known of `at(mu).nll` without a search for other minima."""
@@ -200,18 +213,21 @@ class ProfileLikelihood:
         if not likelihood.names:
             nll = float(likelihood.nll(mu, likelihood.initial, self.data))
             return [Fitted(mu, likelihood.initial, nll, True)]
+        if (best := self._with_mu_free.get(NOT_NEGATIVE)) and best[0].mu == mu != 0:
+            return [best[0]._replace()]  # a copy, since `described` knows the best fit by identity
         if not len(likelihood.nonlinear.positions):
-            return [self._nearest(mu, warm_start(likelihood, self._lowest_so_far(), mu))]
+            return [self._from_neighbours(mu)]
         if mu == 0 and self._truth is None:
             return self._search_at_zero()
-        was_in_doubt = mu in self._in_doubt
+        is_first = len(self._at_mu) <= 1 and mu not in self._in_doubt
+        is_first &= mu not in self._head_starts and self._in_source(mu) is None
         if only := self._only_minimum(mu):
             return [only]
-        if mu in self._in_doubt and not was_in_doubt and len(self._at_mu) == 1:
+        if is_first and mu in self._in_doubt:
             # That fit began at the first anchor.
             carried = [self._in_doubt[mu], *self._carried(self._anchors[1:], mu)]
         else:
-            carried = self._carried(self._anchors, mu) or [self._nearest(mu, None)]
+            carried = self._carried(self._anchors, mu) or [self._nearest(mu, likelihood.fit_start)]
         effort = FOR_THE_LOWEST if mu != 0 and likelihood.layout.is_additive else THOROUGH
         minima = self.fitter.minima(carried, effort=effort)
         self._in_doubt[mu] = minima[0]
@@ -228,11 +244,27 @@ class ProfileLikelihood:
         nearest = min([*self._in_doubt, *self._at_mu], key=lambda other: abs(other - mu))
         if not self._has_one_minimum or nearest in self._in_doubt:
             return None
-        beyond_doubt = [fit for fit in self._lowest_so_far() if fit.mu not in self._in_doubt]
-        fitted = self._nearest(mu, warm_start(self.likelihood, beyond_doubt, mu))
+        fitted = self._from_neighbours(mu)
         if not self.fitter.may_have_others(fitted):
             return fitted
         self._in_doubt[mu] = fitted
+        return None
+
+    def _from_neighbours(self, mu: float) -> Fitted:
+        return self._head_starts.pop(mu, None) or self._nearest(mu, self._start(mu))
+
+    def _start(self, mu: float) -> Floats:
+        """From the fits that left no room for another minimum."""
+        known = [fit for fit in self._lowest_so_far() if fit.mu not in self._in_doubt]
+        if len(known) == 1 and (similar := self._in_source(mu)):
+            return similar.theta
+        return warm_start(self.likelihood, known, mu)
+
+    def _in_source(self, mu: float) -> Fitted | None:
+        """The fit at `mu` to the data that this Asimov dataset came from, if it is the only one."""
+        source = self._source
+        if source and source._has_one_minimum and mu in source._at_mu.keys() - source._in_doubt:
+            return source._at_mu[mu][0]
         return None
 
     def _unsearched(self, mu: float) -> NllRange:
@@ -251,7 +283,7 @@ class ProfileLikelihood:
         return [minima[0] for minima in self._at_mu.values()]
 
     def _search_at_zero(self) -> list[Fitted]:
-        fitted = self._nearest(0.0, None)
+        fitted = self._from_neighbours(0.0)
         if not self.fitter.may_have_others(fitted):
             return [fitted]
         self._has_one_minimum = False
@@ -316,10 +348,10 @@ class ProfileLikelihood:
         self._with_mu_free[within] = minima
         return _not_among(minima, before)
 
-    def _nearest(self, mu: float, start: Floats | None) -> Fitted:
+    def _nearest(self, mu: float, start: Floats) -> Fitted:
         """A converged fit: from `start`, or else the initial values, or else by way of other mu."""
         fitted = self.fitter.fit(mu, start)
-        if not fitted.converged and start is not None:
+        if not fitted.converged and start is not self.likelihood.fit_start:
             fitted = self.fitter.fit(mu)
         if fitted.converged:
             return fitted

@@ -17,8 +17,11 @@ _MAX_EXTRAPOLATION, _MAX_WEIGHT = 1.5, 1e3
 _MOST_POINTS = 3
 
 
-def warm_start(likelihood: Likelihood, fits: Iterable[Fitted], mu: float) -> Floats | None:
-    """The polynomial through the nearest `fits`, as far as it can be trusted."""
+def warm_start(likelihood: Likelihood, fits: Iterable[Fitted], mu: float) -> Floats:
+    """The polynomial through the nearest `fits`, as far as it can be trusted.
+
+    Without any, it is the initial values.
+    """
     by_mu = {fit.mu: fit.theta for fit in fits}
     known = sorted(by_mu, key=lambda other: abs(other - mu))[:_MOST_POINTS]
     thetas = [by_mu[other] for other in known]
@@ -30,4 +33,4 @@ def warm_start(likelihood: Likelihood, fits: Iterable[Fitted], mu: float) -> Flo
             inside = (guess > likelihood.low) & (guess < likelihood.high)
             return np.where(inside, guess, thetas[0])
         known.pop()
-    return thetas[0] if thetas else None
+    return thetas[0] if thetas else likelihood.fit_start

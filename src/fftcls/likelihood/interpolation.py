@@ -24,21 +24,30 @@ ALMOST_ZERO = 1e-70
 """Stands in for a factor of exactly zero in fits, where derivatives are taken of its logarithm."""
 
 
+_TIP = (15 / 8, -10 / 8, 3 / 8)  # h(u) / u, in powers of u^2
+
+
+def _within_one(t: Floats) -> Floats:
+    inside = np.maximum(t, -1.0)
+    return np.minimum(inside, 1.0, out=inside)
+
+
 def nonzero(factor: Floats) -> Floats:
     return np.where(factor == 0.0, ALMOST_ZERO, factor)
 
 
 def smooth_abs(t: Floats, rate: Floats | float) -> Floats:
     """S(t)."""
-    u = np.minimum(np.maximum(t * rate, -1.0), 1.0)
-    square = u * u
-    result: Floats = t * u * (1.875 + square * (0.375 * square - 1.25))
+    u = _within_one(t * rate)
+    result = _horner(_TIP, u * u)
+    result *= u
+    result *= t
     return result
 
 
 def smooth_abs_derivatives(t: Floats, rate: Floats | float) -> tuple[Floats, Floats]:
     """The first and second derivatives of `smooth_abs`."""
-    u = np.minimum(np.maximum(t * rate, -1.0), 1.0)
+    u = _within_one(t * rate)
     square = u * u
     first = u * (3.75 + square * (2.25 * square - 5.0))
     return first, rate * (1.0 - square) * (3.75 - 11.25 * square)
@@ -58,12 +67,12 @@ def kinked_abs_derivatives(t: Floats, rounding: float) -> tuple[Floats, Floats]:
 
 def parabola(t: Floats) -> Floats:
     """t^2, continued by its tangents beyond |t| = 1."""
-    inside = np.clip(t, -1.0, 1.0)
+    inside = _within_one(t)
     return inside * (2 * t - inside)
 
 
 def parabola_derivatives(t: Floats) -> tuple[Floats, Floats]:
-    return 2 * np.clip(t, -1.0, 1.0), np.where(np.abs(t) < 1.0, 2.0, 0.0)
+    return 2 * _within_one(t), np.where(np.abs(t) < 1.0, 2.0, 0.0)
 
 
 class PolynomialInterpolation:
@@ -73,9 +82,10 @@ class PolynomialInterpolation:
     """
 
     def __init__(self, down: Floats, up: Floats) -> None:
-        self._log_down, self._log_up = np.log(down), np.log(up)
+        log_down, log_up = np.log(down), np.log(up)
+        self._odd, self._even = (log_up - log_down) / 2, (log_up + log_down) / 2
         orders = np.arange(3.0)[:, None]
-        above, below = up * self._log_up**orders, down * self._log_down**orders
+        above, below = up * log_up**orders, down * log_down**orders
         even, odd = (above + below) / 2, (above - below) / 2
         even[0] -= 1.0
         terms = np.ones((7, len(up)))
@@ -90,26 +100,22 @@ class PolynomialInterpolation:
             terms = terms[1:] * np.arange(1.0, len(terms))[:, None]
 
     def values(self, t: Floats) -> Floats:
-        factor = _horner(self._terms, t)
-        outside = np.abs(t) >= 1.0
-        if outside.any():
-            np.exp(t * self._exponent(t), out=factor, where=outside)
+        inside = _within_one(t)
+        factor, beyond = _horner(self._terms, inside), t - inside
+        if np.count_nonzero(beyond):
+            factor *= np.exp(beyond * self._odd + np.abs(beyond) * self._even)
         return factor
 
     def log_derivatives(self, t: Floats) -> tuple[Floats, Floats]:
         """The first and second derivatives of the logarithm of the factor, for rows of t."""
-        factor, first, second = _horner(self._with_derivatives, t)
+        # Beyond +-1, those of the logarithm stay what they are there.
+        factor, first, second = _horner(self._with_derivatives, _within_one(t))
         factor = nonzero(factor)
         first /= factor
-        second = second / factor - first * first
-        inside = np.abs(t) < 1.0
-        return np.where(inside, first, self._exponent(t)), np.where(inside, second, 0.0)
-
-    def _exponent(self, t: Floats) -> Floats:
-        return np.where(t > 0, self._log_up, -self._log_down)
+        return first, second / factor - first * first
 
 
-def _horner(terms: Floats, t: Floats) -> Floats:
+def _horner(terms: Floats | tuple[float, ...], t: Floats) -> Floats:
     total: Floats = terms[-1] * t
     for term in terms[-2:0:-1]:
         total += term

@@ -58,6 +58,11 @@ class Counts:
         total: Floats = np.vecdot(linear - self._seen - self._seen * np.log(ratio), self._weights)
         return total
 
+    def relative_change(self, before: Floats, after: Floats) -> Floats:
+        """Per row, the largest among the means whose count is not zero."""
+        change: Floats = np.abs(self._seen * (after - before) / self._positive(before)).max(axis=1)
+        return change
+
     def derivatives(self, means: Floats) -> TwoDerivatives:
         means = self._positive(means)
         ratio = self.counts / means
