@@ -118,7 +118,7 @@ def _curves(objective: Objective, points: Floats, box: Box) -> _Curves | None:
     nonlinear = likelihood.nonlinear
     yields = likelihood.yields(*split_points(points))
     residuals = objective.residuals_of(yields)
-    suspect = _concavity(likelihood, points.mean(axis=0), residuals) > _LEAST_CONCAVITY
+    suspect = _concavity(likelihood, likelihood.typical(points), residuals) > _LEAST_CONCAVITY
     suspect |= np.isinf(nonlinear.sigma)
     suspect &= (box.low < box.high)[:, nonlinear.positions]
     rows, which = np.nonzero(suspect)
@@ -138,16 +138,19 @@ def _curves(objective: Objective, points: Floats, box: Box) -> _Curves | None:
 def _concavity(likelihood: Likelihood, typical: Floats, residuals: Floats) -> Floats:
     """Per minimum and nonlinear parameter, minus the second difference of r.nu.
 
-    The yields are taken near one typical point, so that many toys share the work.
+    The yields are taken near `typical` points, so that many toys share the work.
     """
-    nonlinear = likelihood.nonlinear
+    nonlinear, count = likelihood.nonlinear, len(typical)
     values = nonlinear.centre[:, None] + nonlinear.width[:, None] * [-_PROBE, 0.0, _PROBE]
     concavity = np.empty((len(residuals), len(values)))
-    for some in _chunks(likelihood, values):
-        points = np.broadcast_to(typical, (len(values[some]), len(typical)))
-        moved = _moved(points, nonlinear.positions[some], values[some])
+    by_typical = residuals.reshape(count, -1, residuals.shape[1])
+    for some in _chunks(likelihood, np.tile(values, count)):
+        size = len(values[some])
+        positions = np.tile(nonlinear.positions[some], count)
+        moved = _moved(typical.repeat(size, axis=0), positions, np.tile(values[some], (count, 1)))
         below, centre, above = _yields(likelihood, moved).swapaxes(0, 1)
-        concavity[:, some] = residuals @ (2 * centre - below - above).T
+        differences = (2 * centre - below - above).reshape(count, size, -1)
+        concavity[:, some] = (by_typical @ differences.mT).reshape(-1, size)
     return np.where(np.isnan(concavity), np.inf, concavity)
 
 

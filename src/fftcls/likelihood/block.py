@@ -97,7 +97,7 @@ class Block:
             if n and n not in per_bin_parameters and positions[n] < mu
         ]
         ordered = [name for name in with_arguments([*names, *spread], formulas) if name != MU]
-        variables = {name: index for index, name in enumerate([*ordered, MU])}
+        self.variables = variables = {name: index for index, name in enumerate([*ordered, MU])}
         derivatives = grid.bins * (len(variables) + grid.rows * len(morphed))
         what, place = "derivatives of yields by parameters", f"channel {channels[0].name!r}"
         require_at_most(
@@ -136,6 +136,10 @@ class Block:
                 shared = self.slots[:, :, None] == self._sources
                 self.shared_slots = shared.astype(float)
                 self.slots = np.where(shared.any(axis=2), -1, self.slots)
+
+    def of_points(self, all_values: Floats) -> Block:
+        """The block whose tables hold at these points. They differ only in `signal_tables.py`."""
+        return self
 
     def at(self, all_values: Floats, rounding: float | None = None) -> State:
         """`rounding` is None for yields alone. In fits it is the width of rounded kinks."""

@@ -127,6 +127,10 @@ class Likelihood:
         before, after = np.count_nonzero(np.isfinite(yields) & (yields > _EMPTY_BIN), axis=1)
         return moved if after > before else self.initial
 
+    def typical(self, points: Floats) -> Floats:
+        """Where the yields are about as curved as at `points`: one row for all, or one for each."""
+        return np.asarray(points.mean(axis=0, keepdims=True))
+
     def bin_name(self, index: int) -> str:
         return self.bin_names(np.arange(len(self.exposure)) == index)[0]
 

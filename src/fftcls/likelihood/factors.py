@@ -19,7 +19,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from fftcls.arrays import Floats, Indices
-from fftcls.likelihood.grid import Grid
+from fftcls.likelihood.grid import Grid, times
 from fftcls.likelihood.interpolation import (
     PolynomialInterpolation,
     kinked_abs,
@@ -87,6 +87,10 @@ class _Coefficients:
         return dense
 
 
+def _transposed(matrix: Matrix) -> Matrix:
+    return matrix.T if matrix.ndim == 2 else matrix.mT
+
+
 class _Line:
     def __init__(self, offset: Floats, slope: Floats) -> None:
         self._offset, self._slope = offset, slope
@@ -139,7 +143,7 @@ class Factors:
     """The factor C of every column, as a function of the variables. The last variable is mu.
 
     The coefficients are matrices with the axes (column, variable). If `is_sparse`, they are stored
-    without their zeros.
+    without their zeros. In `signal_tables.py` they get a leading axis of points.
     """
 
     def __init__(self, grid: Grid, variables: Mapping[str, int], is_sparse: bool = False) -> None:
@@ -175,11 +179,11 @@ class Factors:
 
     def values(self, values: Floats, fitting: bool = False, rounding: float = 0.0) -> Floats:
         """`rounding` is the width over which kinks are rounded off."""
-        exponent = values @ self._odd.T
+        exponent = times(values, _transposed(self._odd))
         if self._even is not None:
-            exponent += smooth_abs(values, _COMBINE_RATE) @ self._even.T
+            exponent += times(smooth_abs(values, _COMBINE_RATE), _transposed(self._even))
         if self._kinked is not None:
-            exponent += kinked_abs(values, rounding) @ self._kinked.T
+            exponent += times(kinked_abs(values, rounding), _transposed(self._kinked))
         norms: Floats = np.exp(exponent, out=exponent)
         for product in self._products:
             product.multiply(norms, values, fitting)
@@ -189,8 +193,9 @@ class Factors:
     def derivatives(self, values: Floats, free_mu: bool, rounding: float = 0.0) -> NormDerivatives:
         odd, evens = self._dense(self._odd), self._evens(values[:, None], rounding)
         if not (evens or self._products or free_mu):
-            return NormDerivatives(odd.reshape(1, *self._shape, -1), None)
-        first = odd[None].repeat(len(values), axis=0)
+            return NormDerivatives(odd.reshape(-1, *self._shape, self._size[1]), None)
+        first = np.empty((len(values), *self._size))
+        first[:] = odd
         second = np.zeros(first.shape)
         for even, abs_first, abs_second in evens:
             first += self._dense(even) * abs_first

@@ -85,6 +85,11 @@ class Grid:
         ]
 
 
+def times(vectors: Floats, matrix: Floats) -> Floats:
+    """Each point's vector times a matrix, which is common or has a leading axis of points."""
+    return vectors @ matrix if matrix.ndim == 2 else (vectors[:, None] @ matrix)[:, 0]
+
+
 def outer_sum(left: Floats, right: Floats) -> Floats:
     """Per point, the outer product of the last axes, summed over the axes between."""
     left = left.reshape(len(left), -1, left.shape[-1])

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fftcls.arrays import Floats
-from fftcls.likelihood.grid import Grid, diagonal, outer_sum
+from fftcls.likelihood.grid import Grid, diagonal, outer_sum, times
 from fftcls.likelihood.interpolation import (
     kinked_abs,
     kinked_abs_derivatives,
@@ -53,7 +53,10 @@ class MorphDerivatives(NamedTuple):
 
 
 class Morphs:
-    """The template V of every cell. The variables that it depends on come first."""
+    """The template V of every cell. It depends on no more than the first `size` variables.
+
+    In `signal_tables.py`, the tables get a leading axis of points.
+    """
 
     def __init__(self, grid: Grid, variables: Mapping[str, int]) -> None:
         self._grid = grid
@@ -94,8 +97,9 @@ class Morphs:
         self._rates = np.array([rate for _, rate, _ in bases])
         self._linear = [index for (_, _, code), index in bases.items() if code == "linear"]
         self._quadratic = [index for (_, _, code), index in bases.items() if code == "quadratic"]
-        self.size = len({variable for variable, _, _ in bases})
-        self._merge = None if self.size == len(bases) else np.eye(self.size)[self._variables]
+        self.size = int(self._variables.max()) + 1
+        is_one_to_one = self._variables.tolist() == list(range(self.size))
+        self._merge = None if is_one_to_one else np.eye(self.size)[self._variables]
         self._odd, self._even = np.zeros((2, *self._grid.cells, len(bases)))
         for row, span, keys, changes in found:
             used = [bases[key] for key in keys]
@@ -110,9 +114,8 @@ class Morphs:
     def at(self, values: Floats, rounding: float | None = None) -> Morphed:
         """`rounding` is None for values alone, or else the relative width of rounded kinks."""
         t = values.take(self._variables, axis=1)
-        flat = (self._base.size, len(self._rates))
-        summed = t @ self._odd.reshape(flat).T
-        summed += self._abs(t, rounding or 0.0) @ self._even.reshape(flat).T
+        summed = times(t, _by_cell(self._odd).mT)
+        summed += times(self._abs(t, rounding or 0.0), _by_cell(self._even).mT)
         cells = summed.reshape(-1, *self._grid.cells)
         cells += self._base
         cells, first, second = self._floored(cells, self._floor_before, rounding)
@@ -201,7 +204,7 @@ class Morphs:
             hessian += _weighted_squares(of_sum.in_full(), weights * at.second)
         if at.first is not None:
             weights = weights * at.first
-        abs_second *= weights.reshape(len(values), -1) @ self._even.reshape(self._base.size, -1)
+        abs_second *= times(weights.reshape(len(values), -1), _by_cell(self._even))
         diagonal(hessian)[...] += abs_second if self._merge is None else abs_second @ self._merge
         return MorphDerivatives(jacobian, by_column, hessian)
 
@@ -217,6 +220,11 @@ class Morphs:
         weights = weights * scale
         weights -= grid.spread(grid.collect(weights * unscaled) * per_sum)
         return jacobian.times(scale), weights
+
+
+def _by_cell(table: Floats) -> Floats:
+    """With the axes of rows and bins as one."""
+    return table.reshape(*table.shape[:-3], -1, table.shape[-1])
 
 
 def _weighted_squares(vectors: Floats, weights: Floats) -> Floats:

@@ -26,19 +26,23 @@ class SumJacobian:
     """A. Weights have the axes (point, row, bin), and results end in the axis of the parameters."""
 
     grid: Grid
-    odd: Floats  # (row, bin, basis function)
+    odd: Floats  # (row, bin, basis function), or with a leading axis of points
     even: Floats
     abs_first: Floats  # S', as (point, basis function)
     merge: Floats | None  # from basis functions to parameters, unless they are the same
 
     def over_rows(self, weights: Floats) -> Floats:
         """Per bin, the weighted sum over its samples."""
+        if self.odd.ndim == 4:
+            return np.asarray(np.einsum("prb,prbk->pbk", weights, self.in_full()))
         by_bin = weights.transpose(2, 0, 1).copy()
         odd, even = by_bin @ self.odd.swapaxes(0, 1), by_bin @ self.even.swapaxes(0, 1)
         return self._combined(odd, even).swapaxes(0, 1)
 
     def over_bins(self, weights: Floats) -> Floats:
         """Per column, the weighted sum over its bins."""
+        if self.odd.ndim == 4:
+            return self.grid.collect(weights[..., None] * self.in_full())
         odd, even = (self.grid.collect_table(weights, table) for table in (self.odd, self.even))
         return self._combined(odd, even).transpose(2, 0, 1, 3)
 

@@ -90,14 +90,18 @@ class Constraints:
         self.below[self.normal], self.above[self.normal] = self.sigma_down**-2, self.sigma_up**-2
         self.two_sided = bool((self.below != self.above).any())
 
+    def of_datasets(self, aux: Floats) -> Constraints:
+        """Those that hold for these rows of measurements. They differ only in `family.py`."""
+        return self
+
 
 class Measurements:
     """Rows of auxiliary measurements, and their -ln L."""
 
     def __init__(self, constraints: Constraints, aux: Floats) -> None:
-        self._constraints = constraints
+        self._constraints = constraints = constraints.of_datasets(aux)
         self._means = np.zeros((len(aux), aux.shape[1] + 1))
-        np.copyto(self._means[:, :-1], aux, where=constraints.below[:-1] > 0)
+        np.copyto(self._means[:, :-1], aux, where=constraints.below[..., :-1] > 0)
         self.poisson = None
         if len(constraints.poisson):
             self.poisson = Counts(aux[:, constraints.poisson], constraints.poisson_scale)

@@ -18,6 +18,7 @@ from fftcls.likelihood.derivatives import BinTerms, Derivatives, derivatives
 
 def derivatives_with_wall(block: Block, at: State, terms: BinTerms, free_mu: bool) -> Derivatives:
     """As `derivatives`, for any block."""
+    block = block.of_points(at.all_values)
     correlated, background = block.correlated, at.background
     if correlated is None or background is None or (background.first == 1).all():
         return derivatives(block, at, terms, free_mu)
