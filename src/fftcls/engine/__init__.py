@@ -13,7 +13,8 @@ A tail probability is found in these steps. docs/transform.md has the same path 
    `bin_probabilities` gives the whole distribution.
 
 Arrays have a leading axis of *rows*, so that many sums are done in one pass: the draws of the
-hybrid method, or the points of a scan. A single test has one row.
+hybrid method, or the points of a scan. A single test has one row, for which `per_row` lets the
+same formulae run on plain numbers.
 
 Each constant says where it comes from. A *derived* one follows from a formula, or from the limits
 of floating point. A *calibrated* one was set by trial. No calibrated constant corrects a result:

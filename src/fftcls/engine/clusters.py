@@ -127,12 +127,12 @@ class Clusters:
         self._whole = Discrete(Outcomes(centres[order], whole, 0.0), slopes.T, 0.0)
 
         lowest, highest = self._rests_of(counts.max(axis=0)).bounds(negligible)
-        self._below = float(lowest[0]) - pruning.tie_distance  # how far any cluster reaches
-        self._above = float(highest[0]) + pruning.tie_distance
+        self._below = lowest - pruning.tie_distance  # how far any cluster reaches
+        self._above = highest + pruning.tie_distance
         self.low, self.high = self._whole.low + self._below, self._whole.high + self._above
         self.cost = 2 * self._whole.cost
 
-    def tail(self, points: Floats, shares: Floats) -> TailSums:
+    def tail(self, points: Floats, shares: Floats, with_errors: bool = True) -> TailSums:
         centres = self._whole.values
         # The clusters from `first` up to `last` may reach the point.
         first = np.searchsorted(centres, points - self._above)
@@ -182,7 +182,7 @@ class Clusters:
 
     def _series(self, events: list[tuple[Outcomes, int]], rests: CompoundPoisson) -> FourierSeries:
         window = padded_window(rests, self._negligible)
-        lowest_frequency = 2 * math.pi / float(window.period[0])
+        lowest_frequency = 2 * math.pi / window.period
         frequencies, searched = self._effort.frequencies, self._effort.searched
         coefficients = np.exp(-1j * lowest_frequency * window.start * np.arange(frequencies))
         magnitudes = np.ones(searched)
@@ -192,6 +192,6 @@ class Clusters:
             coefficients *= phi[:frequencies] ** count
             magnitudes *= np.abs(phi) ** count
         recurrences, lattice = errors_from_magnitudes(magnitudes, frequencies)
-        floor = np.array([3 * self._negligible + ROUND_OFF * (1 + rests.rates.sum())])
+        floor = 3 * self._negligible + ROUND_OFF * (1 + rests.rates.sum())
         hidden = HiddenErrors(recurrences, lattice, floor)
         return FourierSeries(coefficients[None], window, self._slopes, hidden)

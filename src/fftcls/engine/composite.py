@@ -40,7 +40,7 @@ class Normal:
         self._sigma, self._negligible = sigma, negligible
         self._scaled_slopes = slopes[..., None] * sigma
 
-    def tail(self, points: Floats, shares: Floats) -> TailSums:
+    def tail(self, points: Floats, shares: Floats, with_errors: bool = True) -> TailSums:
         z, slopes = points / self._sigma, self._scaled_slopes
         side = np.where(slopes >= 0, z - slopes, slopes - z)
         beyond = np.exp(slopes * (slopes / 2 - z) + log_ndtr(side))
@@ -63,7 +63,7 @@ class Convolution:
         self._at_end = TailSums(*np.where(outer.from_below, ends[..., 1:], ends[..., :1]))
         self._end = np.where(outer.from_below, inner.high, inner.low)
 
-    def tail(self, points: Floats, shares: Floats) -> TailSums:
+    def tail(self, points: Floats, shares: Floats, with_errors: bool = True) -> TailSums:
         outer, inner, at_end = self._outer, self._inner, self._at_end
         # The outcomes from `first` up to `last` put the point within the inner range.
         tie_distance = inner.tie_distance if isinstance(inner, Discrete) else 0.0
@@ -106,8 +106,10 @@ class Mixture:
         self.low, self.high = min(heavy.low, light.low), max(heavy.high, light.high)
         self.cost, self.continuous = heavy.cost + light.cost, heavy.continuous
 
-    def tail(self, points: Floats, shares: Floats) -> TailSums:
-        heavy, light = self._heavy.tail(points, shares), self._light.tail(points, shares)
+    def tail(self, points: Floats, shares: Floats, with_errors: bool = True) -> TailSums:
+        heavy, light = (
+            part.tail(points, shares, with_errors) for part in (self._heavy, self._light)
+        )
         return TailSums(*map(np.add, heavy, light))
 
 
@@ -125,7 +127,7 @@ class Adaptive:
         self.low, self.high, self.cost = rough.low, rough.high, 4 * rough.cost
         self.continuous = continuous
 
-    def tail(self, points: Floats, shares: Floats) -> TailSums:
+    def tail(self, points: Floats, shares: Floats, with_errors: bool = True) -> TailSums:
         table = np.array(self._built[0].tail(points, shares))
         result = TailSums(*table)  # views, which follow the changes of the table
         for level, build in enumerate(self._finer, start=1):
@@ -151,7 +153,7 @@ class Displaced:
         self.low, self.high = exact.low, exact.high
         self.cost, self.continuous = exact.cost, exact.continuous
 
-    def tail(self, points: Floats, shares: Floats) -> TailSums:
-        sums = self._exact.tail(points, shares)
+    def tail(self, points: Floats, shares: Floats, with_errors: bool = True) -> TailSums:
+        sums = self._exact.tail(points, shares, with_errors)
         added = self._relative_error * np.abs(sums.beyond + sums.tie)
         return sums._replace(error=sums.error + added, unshared_error=sums.unshared_error + added)

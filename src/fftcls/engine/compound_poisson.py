@@ -20,6 +20,18 @@ import numpy as np
 
 from fftcls.arrays import Floats, Indices, Mask
 from fftcls.engine.floating_point import TINY
+from fftcls.engine.per_row import (
+    PerRow,
+    column,
+    highest,
+    larger,
+    lowest,
+    row_dot,
+    row_max,
+    row_min,
+    smaller,
+    where,
+)
 
 # Weights that differ by less than this fraction are equal. Derived: a float32 histogram rounds
 # each yield by 6e-8, and a weight is made of several.
@@ -39,13 +51,13 @@ _RAREST_LIKELY_EVENT = 1e6
 
 
 class Moments(NamedTuple):
-    mean: Floats
-    variance: Floats
+    mean: PerRow
+    variance: PerRow
 
 
 class Bounds(NamedTuple):
-    low: Floats
-    high: Floats
+    low: PerRow
+    high: PerRow
 
 
 class CompoundPoisson(NamedTuple):
@@ -57,16 +69,16 @@ class CompoundPoisson(NamedTuple):
     weights: Floats  # w, of shape (1 or rows, bins)
     rates: Floats  # lambda, of shape (rows, bins)
     origin: Floats  # n, shaped like the weights
-    shift: float | Floats = 0.0  # one for each row only if the rows have their own weights
+    shift: PerRow = 0.0  # one for each row only if the rows have their own weights
     sigma: float = 0.0
 
     @property
     def bins(self) -> int:
         return int(self.rates.shape[1])
 
-    def without_events(self) -> Floats:
+    def without_events(self) -> PerRow:
         """For each row of `weights`, the mean of X when no bin has an event."""
-        return np.asarray(self.shift - np.vecdot(self.origin, self.weights))
+        return self.shift - row_dot(self.origin, self.weights)
 
     def part(self, bins: Mask | Indices | slice, sigma: float = 0.0) -> CompoundPoisson:
         """The sum over some of the bins."""
@@ -79,8 +91,8 @@ class CompoundPoisson(NamedTuple):
 
     def moments(self) -> Moments:
         """Those of each row."""
-        mean = np.vecdot(self.rates - self.origin, self.weights) + self.shift
-        variance = np.vecdot(self.rates, self.weights * self.weights) + self.sigma**2
+        mean = row_dot(self.rates - self.origin, self.weights) + self.shift
+        variance = row_dot(self.rates, self.weights * self.weights) + self.sigma**2
         return Moments(mean, variance)
 
     def bounds(self, negligible: float) -> Bounds:
@@ -93,22 +105,19 @@ class CompoundPoisson(NamedTuple):
         """
         depth = -math.log(negligible)
         mean, variance = self.moments()
-        largest_rate = np.maximum.reduce(self.rates, axis=1, keepdims=True, initial=0.0)
-        populated = self.rates >= np.minimum(largest_rate, negligible / max(self.bins, 1))
-        jumps = self.weights * populated
-        up = np.maximum.reduce(jumps, axis=1, initial=0.0) * (depth / 3)
-        down = np.minimum.reduce(jumps, axis=1, initial=0.0) * (depth / 3)
-        spread = np.sqrt(2 * depth * variance)
-        low = mean + down - np.hypot(down, spread)
-        high = mean + up + np.hypot(up, spread)
+        rarest = smaller(row_max(self.rates, 0.0), negligible / max(self.bins, 1))
+        jumps = self.weights * (self.rates >= column(rarest))
+        up, down = row_max(jumps, 0.0) * (depth / 3), row_min(jumps, 0.0) * (depth / 3)
+        low = mean + down - np.sqrt(down * down + 2 * depth * variance)
+        high = mean + up + np.sqrt(up * up + 2 * depth * variance)
 
         # If all weights have one sign, the outcome without events is an end of the range.
         empty = self.without_events()
         normal_reach = self.sigma * math.sqrt(2 * depth)
-        np.maximum(low, empty - normal_reach, out=low, where=down == 0)
-        np.minimum(high, empty + normal_reach, out=high, where=up == 0)
-        if len(self.weights) < len(low):
-            return Bounds(low.min(keepdims=True), high.max(keepdims=True))
+        low = where(down == 0, larger(low, empty - normal_reach), low)
+        high = where(up == 0, smaller(high, empty + normal_reach), high)
+        if len(self.weights) < len(self.rates):
+            return Bounds(lowest(low), highest(high))
         return Bounds(low, high)
 
 
@@ -122,11 +131,13 @@ class Groups(NamedTuple):
 def equal_groups(weights: Floats) -> Groups:
     """Group the weights that agree to `EQUAL_WEIGHTS`. Infinite ones of one sign are equal."""
     order = weights.argsort()
-    ordered = np.minimum(np.maximum(weights[order], -_LARGEST_WEIGHT), _LARGEST_WEIGHT)
+    ordered = weights[order]
+    if len(order) and not -_LARGEST_WEIGHT < ordered[0] <= ordered[-1] < _LARGEST_WEIGHT:
+        ordered = np.clip(ordered, -_LARGEST_WEIGHT, _LARGEST_WEIGHT)
     sizes = np.abs(ordered)
     starts_group = np.empty(len(order), bool)
     starts_group[:1] = True
-    starts_group[1:] = ordered[1:] - ordered[:-1] > EQUAL_WEIGHTS * sizes[1:]
+    np.greater(ordered[1:] - ordered[:-1], EQUAL_WEIGHTS * sizes[1:], out=starts_group[1:])
     first = starts_group.nonzero()[0]
     if len(first) < len(order):
         # A chain of near neighbours can span any range, so a long one is cut into equal steps.
@@ -155,9 +166,9 @@ def with_exact_ratios(total: CompoundPoisson) -> tuple[CompoundPoisson, float]:
         & (whole <= _RATIO_DENOMINATOR * _LARGEST_SIMPLE_RATIO)
     )
     # From the smallest upwards, so that each weight is final before another is tied to it.
-    for larger, smaller in sorted(np.argwhere(simple).tolist(), key=lambda pair: sizes[pair[0]]):
-        size = abs(weights[smaller]) * whole[larger, smaller] / _RATIO_DENOMINATOR
-        weights[larger] = math.copysign(size, weights[larger])
+    for multiple, unit in sorted(np.argwhere(simple).tolist(), key=lambda pair: sizes[pair[0]]):
+        size = abs(weights[unit]) * whole[multiple, unit] / _RATIO_DENOMINATOR
+        weights[multiple] = math.copysign(size, weights[multiple])
 
     rates = total.rates.max(axis=0)
     events_from_origin = (

@@ -23,9 +23,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fftcls.arrays import Floats
-from fftcls.engine.floating_point import LOWEST_LOG, TINY
+from fftcls.engine.floating_point import LARGEST_EXPONENT, LOWEST_LOG, TINY
 from fftcls.engine.fourier_series import FourierSeries
-from fftcls.engine.quantiles import Brackets, bracket_levels
+from fftcls.engine.per_row import PerRow, larger, smaller
+from fftcls.engine.quantiles import Bracket, bracket_levels
 from fftcls.engine.tails import LogTails, Tilted
 
 # A bracket is sqrt(rtol) wide, on the scale over which the densities change: 1, or this part of
@@ -56,20 +57,13 @@ class Crossings(NamedTuple):
     rel_error: Floats  # of what is wanted
 
 
-class _Pair(NamedTuple):
-    """A quantity at the two ends of each bracket."""
+class _End(NamedTuple):
+    """At one end of a bracket: the logarithms of F_1, F_2 and their absolute errors."""
 
-    below: Floats
-    above: Floats
-
-
-class _Ends(NamedTuple):
-    """The logarithms of F_1, F_2 and their absolute errors."""
-
-    first: _Pair
-    second: _Pair
-    first_error: _Pair
-    second_unshared_error: _Pair
+    first: float
+    second: float
+    first_error: float
+    second_unshared_error: float
 
 
 def find_crossings(
@@ -84,120 +78,143 @@ def find_crossings(
 
     Where x itself must be precise, give the `scale` of the finest steps of F_1.
     """
-    brackets, ends = _bracket(tilted, levels, rtol, wanted, near, scale)
-    below, above, jump = brackets.below, brackets.above, brackets.jump
-    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        # Interpolate across the bracket. At a jump, take one end of it.
-        at_below = np.exp(ends.first.below)
-        enclosed = np.exp(ends.first.above) - at_below
-        fraction = (levels - at_below) / (enclosed + TINY)
-        fraction = np.minimum(np.maximum(fraction, 0.0), 1.0)
-        fraction = np.where(jump, float(wanted is not Wanted.BEFORE), fraction)
-        x = below + fraction * (above - below)
-        of_below, of_above = np.log(1 - fraction), np.log(fraction)
-        log_first = np.logaddexp(ends.first.below + of_below, ends.first.above + of_above)
-        log_second = np.logaddexp(ends.second.below + of_below, ends.second.above + of_above)
-        first = np.exp(log_first)
-        log_upper = np.log1p(-np.where(jump, at_below, first))
-
-        # The relative error of F_1, and how far the level that it attains is in doubt.
-        misplaced = np.exp(np.maximum(*ends.first_error)) / levels
-        off_level, step = np.abs(first / levels - 1), np.zeros(len(levels))
-        if not tilted.distribution.continuous:
-            off_level += enclosed / levels
-            doubt = _SHARE_IN_DOUBT * misplaced * levels
-            step = _step_in_doubt(tilted, brackets, ends.first, levels, doubt, wanted) / levels
-        sensitivity = _sensitivity(tilted, x, log_first, log_second, wanted)
-        error = np.maximum(misplaced + np.where(jump, 0.0, off_level), step) * sensitivity
-        error += np.exp(np.maximum(*ends.second_unshared_error) - log_second)
-        for term in _second_order_errors(brackets, np.abs(enclosed), misplaced, levels):
-            error += term * (sensitivity + 1)
-        if wanted is Wanted.BEFORE:  # nothing lies before the first outcome, so that 0 is exact
-            error = np.where(jump & (log_second == -np.inf) & (misplaced < rtol), 0.0, error)
-    if not tilted.distribution.continuous and wanted is not Wanted.BEFORE:
-        x = above  # an outcome that the bracket did not need to single out lies at or below it
-    return Crossings(x, log_first, log_second, log_upper, error)
-
-
-def _bracket(
-    tilted: Tilted, levels: Floats, rtol: float, wanted: Wanted, near: float | None, scale: float
-) -> tuple[Brackets, _Ends]:
-    distribution = tilted.distribution
-    known: dict[bytes, LogTails] = {}
-
-    def tails_at(points: Floats, shares: Floats) -> LogTails:
-        # The last points probed are mostly the brackets, and a plain series ignores the shares.
-        key = points.tobytes()
-        if not isinstance(distribution, FourierSeries):
-            key += shares.tobytes()
-        if key not in known:
-            known[key] = tilted.at(points, shares)
-        return known[key]
-
-    def probe(points: Floats, shares: Floats) -> tuple[Floats, Floats]:
-        lower = tails_at(points, shares).lower
-        log_first, log_second = lower[0, 0], lower[0, 1]
-        return np.exp(log_first), _sensitivity(tilted, points, log_first, log_second, wanted)
-
-    width = min(1.0, scale, (distribution.high - distribution.low) / _SCALES_IN_RANGE) * math.sqrt(
-        rtol
+    distribution, wanted_levels = tilted.distribution, levels.tolist()
+    probe = _Probe(tilted, wanted)
+    scale = min(1.0, scale, (distribution.high - distribution.low) / _SCALES_IN_RANGE)
+    width, known = scale * math.sqrt(rtol), tilted.first_cdf_on_grid()
+    brackets = bracket_levels(
+        probe, distribution, tilted.shift, wanted_levels, width, rtol, near, known
     )
-    brackets = bracket_levels(probe, distribution, tilted.shift, levels, width, rtol, near)
-    points = np.array([brackets.below, brackets.above]).T.ravel()
-    tails = tails_at(points, brackets.shares.repeat(2))
-    return brackets, _Ends(
-        first=_by_end(tails.lower[0, 0]),
-        second=_by_end(tails.lower[0, 1]),
-        first_error=_by_end(tails.error[0, 0]),
-        second_unshared_error=_by_end(tails.unshared_error[0, 1]),
-    )
+    ends = probe.at_ends(brackets)
+    found = [
+        _crossing(tilted, level, bracket, ends[bracket.below], ends[bracket.above], rtol, wanted)
+        for level, bracket in zip(wanted_levels, brackets, strict=True)
+    ]
+    return Crossings(*np.array(found).T)
+
+
+class _Probe:
+    """The `Probe` of F_1. It keeps what it finds at points that may be the ends of brackets."""
+
+    def __init__(self, tilted: Tilted, wanted: Wanted) -> None:
+        self._tilted, self._wanted = tilted, wanted
+        self._is_plain = isinstance(tilted.distribution, FourierSeries)  # which ignores shares
+        self._ends: dict[float, _End] = {}
+
+    def __call__(self, points: Floats, shares: Floats, may_be_final: bool) -> tuple[Floats, Floats]:
+        is_kept = may_be_final and self._is_plain
+        tails = self._tilted.at(points, shares, with_errors=is_kept)
+        if is_kept:
+            self._keep(points, tails)
+        log_first, log_second = tails.lower[0, 0], tails.lower[0, 1]
+        if not self._is_plain:
+            shares = _sensitivity(self._tilted, points, log_first, log_second, self._wanted)
+        return np.exp(log_first), shares
+
+    def at_ends(self, brackets: list[Bracket]) -> dict[float, _End]:
+        """By their points."""
+        ends = [(x, each.share) for each in brackets for x in (each.below, each.above)]
+        if not all(x in self._ends for x, _ in ends):
+            points, shares = np.array(ends).T
+            self._keep(points, self._tilted.at(points, shares))
+        return self._ends
+
+    def _keep(self, points: Floats, tails: LogTails) -> None:
+        logs = *tails.lower[0].tolist(), tails.error[0, 0].tolist()
+        ends = map(_End, *logs, tails.unshared_error[0, 1].tolist())
+        self._ends.update(zip(points.tolist(), ends, strict=True))
+
+
+def _crossing(
+    tilted: Tilted,
+    level: float,
+    bracket: Bracket,
+    below: _End,
+    above: _End,
+    rtol: float,
+    wanted: Wanted,
+) -> tuple[float, ...]:
+    """The fields of `Crossings`, for one level."""
+    # Interpolate across the bracket. At a jump, take one end of it.
+    jump, width = bracket.jump, bracket.above - bracket.below
+    at_below, at_above = math.exp(below.first), math.exp(above.first)
+    enclosed = at_above - at_below
+    fraction = float(wanted is not Wanted.BEFORE)
+    if not jump:
+        fraction = min(max((level - at_below) / (enclosed + TINY), 0.0), 1.0)
+    x = bracket.below + fraction * width
+    log_first = _log_between(below.first, above.first, fraction)
+    log_second = _log_between(below.second, above.second, fraction)
+    first = math.exp(log_first)
+    not_upper = at_below if jump else first
+    log_upper = -math.inf if not_upper >= 1 else math.log1p(-not_upper)
+
+    # The relative error of F_1, and how far the level that it attains is in doubt.
+    misplaced = _exp(max(below.first_error, above.first_error)) / level
+    off_level, step = abs(first / level - 1), 0.0
+    if not tilted.distribution.continuous:
+        off_level += enclosed / level
+        doubt = _SHARE_IN_DOUBT * misplaced * level
+        step = _step_in_doubt(tilted, level, bracket, (at_below, at_above), doubt, wanted) / level
+    sensitivity = float(_sensitivity(tilted, x, log_first, log_second, wanted))
+    error = max(misplaced + (0.0 if jump else off_level), step) * sensitivity
+    error += _exp(max(below.second_unshared_error, above.second_unshared_error) - log_second)
+
+    # Two more errors come from f_2 / f_1 = exp(x) not being constant. Making up for misplaced
+    # probability moves x, and the straight line ignores how the ratio changes within the bracket.
+    moved = misplaced * level * width / (abs(enclosed) + TINY)
+    chord = 0.0 if jump else abs(enclosed) / level * min(width, 1.0) * _CHORD_ERROR
+    error += (misplaced * min(moved, 1.0) + chord) * (sensitivity + 1)
+
+    if wanted is Wanted.BEFORE:
+        if jump and log_second == -math.inf and misplaced < rtol:
+            error = 0.0  # nothing lies before the first outcome, so that 0 is exact
+    elif not tilted.distribution.continuous:
+        x = bracket.above  # an outcome that was not singled out lies at or below it
+    return x, log_first, log_second, log_upper, error
 
 
 def _step_in_doubt(
-    tilted: Tilted, brackets: Brackets, first: _Pair, levels: Floats, doubt: Floats, wanted: Wanted
-) -> Floats:
+    tilted: Tilted,
+    level: float,
+    bracket: Bracket,
+    at_ends: tuple[float, float],
+    doubt: float,
+    wanted: Wanted,
+) -> float:
     """How far F_1 at the crossing could jump, if the level were off by `doubt` either way."""
     # An outcome that is included lies ahead of the level, and one that is left out behind it.
     side = -1 if wanted is Wanted.BEFORE else 1
-    behind, ahead = (side * (np.exp(end) - levels) for end in first[::side])
-    step = np.where(brackets.jump & (-behind < doubt), ahead - behind, 0.0)
-    if len(near := np.flatnonzero(ahead < doubt)):  # a likely outcome may start just ahead
-        start = (brackets.above if side > 0 else brackets.below)[near, None]
-        width = (brackets.above - brackets.below)[near, None] + TINY
+    behind, ahead = (side * (end - level) for end in at_ends[::side])
+    step = ahead - behind if bracket.jump and -behind < doubt else 0.0
+    if ahead < doubt:  # a likely outcome may start just ahead
+        start = bracket.above if side > 0 else bracket.below
+        width = bracket.above - bracket.below + TINY
         extent = tilted.distribution.high - tilted.distribution.low
         points = start + side * width * (extent / width) ** _LOOK_AHEAD
-        shares = brackets.shares[near].repeat(len(_LOOK_AHEAD))
-        cdf = np.exp(tilted.at(points.ravel(), shares).lower[0, 0]).reshape(points.shape)
-        beyond = side * (cdf - levels[near, None])
-        reached = beyond[np.arange(len(near)), np.argmax(beyond >= doubt[near, None], axis=1)]
-        step[near] = np.maximum(step[near], reached)
+        tails = tilted.at(points, np.full(len(points), bracket.share), with_errors=False)
+        beyond = side * (np.exp(tails.lower[0, 0]) - level)
+        step = max(step, float(beyond[np.argmax(beyond >= doubt)]))
     return step
 
 
-def _by_end(values: Floats) -> _Pair:
-    return _Pair(values[::2], values[1::2])
-
-
 def _sensitivity(
-    tilted: Tilted, x: Floats, log_first: Floats, log_second: Floats, wanted: Wanted
-) -> Floats:
-    """The relative change of what is wanted, for a relative change of F_1."""
-    log_scale = tilted.log_scale(x)
-    log_density_ratio = log_scale[0, 1] - log_scale[0, 0]
-    exponent = (
-        log_density_ratio + np.maximum(log_first, LOWEST_LOG) - np.maximum(log_second, LOWEST_LOG)
-    )
-    of_second = np.exp(np.minimum(exponent, _LARGEST_LOG_SENSITIVITY))
-    return np.asarray(np.abs(of_second - (wanted is Wanted.RATIO)))
+    tilted: Tilted, x: PerRow, log_first: PerRow, log_second: PerRow, wanted: Wanted
+) -> PerRow:
+    """The relative change of what is wanted, for a relative change of F_1. Numbers, or arrays."""
+    log_ratio = larger(log_first, LOWEST_LOG) - larger(log_second, LOWEST_LOG)
+    of_second = np.exp(smaller(tilted.log_density_ratio(x) + log_ratio, _LARGEST_LOG_SENSITIVITY))
+    return abs(of_second - float(wanted is Wanted.RATIO))
 
 
-def _second_order_errors(
-    brackets: Brackets, enclosed: Floats, misplaced: Floats, levels: Floats
-) -> tuple[Floats, Floats]:
-    """The errors from f_2 / f_1 = exp(x) not being constant, relative to F_1."""
-    width = brackets.above - brackets.below
-    # Making up for misplaced probability moves x.
-    moved = misplaced * levels * width / (enclosed + TINY)
-    # The straight line across the bracket ignores how the ratio changes within it.
-    chord = enclosed / levels * np.minimum(width, 1.0) * _CHORD_ERROR
-    return misplaced * np.minimum(moved, 1.0), np.where(brackets.jump, 0.0, chord)
+def _log_between(log_below: float, log_above: float, fraction: float) -> float:
+    """Interpolate linearly between two numbers that are given by their logarithms."""
+    if fraction in (0.0, 1.0) or log_below == log_above:
+        return log_above if fraction else log_below
+    top = max(log_below, log_above)
+    below, above = math.exp(log_below - top), math.exp(log_above - top)
+    return top + math.log((1 - fraction) * below + fraction * above)
+
+
+def _exp(log_error: float) -> float:
+    return math.exp(min(log_error, LARGEST_EXPONENT))

@@ -60,7 +60,7 @@ class Discrete:
         logs = self._log_sums.take(self._starts + taken)
         return np.asarray(np.exp(logs - self._slopes * points))
 
-    def tail(self, points: Floats, shares: Floats) -> TailSums:
+    def tail(self, points: Floats, shares: Floats, with_errors: bool = True) -> TailSums:
         # The outcomes from `first` up to `last` tie with a point.
         first = np.searchsorted(self.values, points - self.tie_distance)
         last = np.searchsorted(self.values, points + self.tie_distance, "right")

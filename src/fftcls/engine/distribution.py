@@ -11,7 +11,7 @@ On that side the exponential is below 1, so that it never magnifies an error.
 
 from __future__ import annotations
 
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from fftcls.arrays import Floats
 
@@ -19,14 +19,14 @@ MOST_NUMBERS = 2**23  # in one array; calibrated, to bound the memory
 
 
 class TailSums(NamedTuple):
-    """Four arrays of the shape (rows, slopes, points)."""
+    """Four arrays of the shape (rows, slopes, points), or the numbers for one of each."""
 
-    beyond: Floats  # I(y)
-    tie: Floats  # P(Y = y)
-    error: Floats  # the absolute error of either
+    beyond: Any  # I(y)
+    tie: Any  # P(Y = y)
+    error: Any  # the absolute error of either
     # Most errors move probability only a short way, and so are nearly the same for all slopes.
     # This is what is left of them in the difference between two slopes that are 1 apart.
-    unshared_error: Floats
+    unshared_error: Any
 
 
 class Distribution(Protocol):
@@ -37,8 +37,8 @@ class Distribution(Protocol):
     cost: int  # about how many numbers each point takes
     continuous: bool  # whether no single outcome shows as a step
 
-    def tail(self, points: Floats, shares: Floats) -> TailSums:
-        """The sums at `points`.
+    def tail(self, points: Floats, shares: Floats, with_errors: bool = True) -> TailSums:
+        """The sums at `points`. Unless `with_errors`, their errors may be left out, to save time.
 
         `shares` are the factors with which the points count in the final answer, so that little
         effort goes into the unimportant ones.

@@ -154,7 +154,9 @@ def _of_rare_bins(total: CompoundPoisson, pruning: Pruning) -> Outcomes:
     """
     weights, rates = total.weights[0], total.rates
     expected_events = rates.sum(axis=1, keepdims=True)
-    found = with_n_events = Outcomes(total.without_events(), np.exp(-expected_events), 0.0)
+    found = with_n_events = Outcomes(
+        np.array([total.without_events()]), np.exp(-expected_events), 0.0
+    )
     least = pruning.least_probability
     for n in range(1, _MOST_RARE_EVENTS):
         one_more = Outcomes(weights, rates / n, 0.0)

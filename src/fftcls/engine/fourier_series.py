@@ -25,17 +25,29 @@ series, and gives the error estimate.
 from __future__ import annotations
 
 import math
-from functools import cache, cached_property
-from typing import NamedTuple
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fftcls.arrays import Complexes, Floats
 from fftcls.engine.compound_poisson import CompoundPoisson
 from fftcls.engine.distribution import TailSums
-from fftcls.engine.effort import SHORT_SERIES
 from fftcls.engine.floating_point import TINY_FACTOR
-from fftcls.engine.transform import fourier_sums, phase_powers
+from fftcls.engine.per_row import (
+    PerRow,
+    any_row,
+    column,
+    highest,
+    larger,
+    lowest,
+    norm,
+    smaller,
+    unwrapped,
+    where,
+)
+from fftcls.engine.transform import fourier_sums, imaginary_integers, phase_powers
+from fftcls.engine.wave_sums import WaveSums
 
 # Calibrated: the window is this much wider on each side, so that an outcome at one end does not
 # ring across to the other.
@@ -50,32 +62,28 @@ _ERROR_PER_BAND = 10.0
 NORMAL_PEAK = 4.0
 _LEAST_DENSITY = 0.1  # calibrated: of that peak, for the error from recurrences
 _LARGEST_SHIFT = 2.0  # calibrated: two slopes disagree by at most this many times the error
-
-# For many points. Calibrated: on a grid this much finer than the series, the error of a cubic
-# interpolation is far below that of the series. The others are for speed and memory alone.
-_OVERSAMPLING = 16
-_POINTS_WORTH_A_GRID = 100  # for each slope
-_MOST_PHASES = 2**20
-_MOST_COST_OF_TERMS = 256
+# Calibrated, for speed alone.
+_MOST_COST_OF_TERMS, _FEW_COEFFICIENTS = 256, 128
+_GRID_PER_FREQUENCY, _SMALLEST_GRID = 2, 256
 
 # The filters. Each gives one weighted sum of the terms.
 _TAPER, _DERIVATIVE, _BANDS = 0, 1, slice(2, None)
-_FILTER_COUNT = 2 + len(_BAND_CENTRES)
+_ALL_FILTERS = 2 + len(_BAND_CENTRES)
 
 
 class Window(NamedTuple):
     """The range that a series covers, for each row of weights."""
 
-    start: Floats  # a
-    period: Floats  # P
+    start: PerRow  # a
+    period: PerRow  # P
 
 
 class HiddenErrors(NamedTuple):
     """The errors that a series cannot show in its own terms, for each row."""
 
-    recurrences: Floats  # where the density is `NORMAL_PEAK`; see the module `recurrences`
-    lattice: Floats  # likewise
-    floor: Floats  # from wrap-around and round-off
+    recurrences: PerRow  # where the density is `NORMAL_PEAK`; see the module `recurrences`
+    lattice: PerRow  # likewise
+    floor: PerRow  # from wrap-around and round-off
 
 
 def padded_window(total: CompoundPoisson, negligible: float) -> Window:
@@ -87,12 +95,14 @@ def padded_window(total: CompoundPoisson, negligible: float) -> Window:
 
 def fourier_coefficients(total: CompoundPoisson, window: Window, count: int) -> Complexes:
     """c_k for k below `count`, with the shape (rows, count)."""
-    lowest_frequency = (2 * math.pi) / window.period[:, None]
-    exponent = fourier_sums(total.rates, total.weights * lowest_frequency, count)
-    k = np.arange(count)
-    exponent.imag += lowest_frequency * (total.without_events() - window.start)[:, None] * k
+    lowest_frequency = (2 * math.pi) / window.period
+    exponent = fourier_sums(total.rates, total.weights * column(lowest_frequency), count)
+    i_k = imaginary_integers(count)
+    exponent += column(lowest_frequency * (total.without_events() - window.start)) * i_k
     if total.sigma:
-        exponent.real -= 0.5 * (total.sigma * lowest_frequency * k) ** 2
+        exponent += column(0.5 * (total.sigma * lowest_frequency) ** 2) * (i_k * i_k)
+    if exponent.size <= _FEW_COEFFICIENTS:
+        return np.exp(exponent)
     # A complex exponential is slow, and most of them vanish when there are many events.
     needed = exponent.real > _VANISHING_EXPONENT
     return np.exp(exponent, out=np.zeros(exponent.shape, complex), where=needed)
@@ -100,15 +110,24 @@ def fourier_coefficients(total: CompoundPoisson, window: Window, count: int) -> 
 
 @cache
 def _filters(count: int) -> tuple[Complexes, Complexes]:
-    """The filters for the terms k = 1 to count - 1, and 2 pi i k."""
-    position = np.arange(1, count) / count
-    two_pi_i_k = np.asarray(position * (2j * math.pi * count))
+    """The filters, and 2 pi i k. The filters leave out k = 0, whose term has another form."""
+    position = np.arange(count) / count
+    two_pi_i_k = 2j * math.pi * np.maximum(np.arange(count), 1)
     taper = np.cos(math.pi * np.clip(position - 0.5, 0, 0.5)) ** 2
     from_centre = position - np.array(_BAND_CENTRES)[:, None]
     from_centre = np.clip(from_centre, -_BAND_HALF_WIDTH, _BAND_HALF_WIDTH)
     bands = np.cos(math.pi / (2 * _BAND_HALF_WIDTH) * from_centre) ** 2
-    bands = bands * (_ERROR_PER_BAND / math.sqrt(len(_BAND_CENTRES)))  # they add in quadrature
-    return np.vstack([taper, -two_pi_i_k * taper, bands]), two_pi_i_k
+    bands = bands * (2 * _ERROR_PER_BAND / math.sqrt(len(_BAND_CENTRES)))  # 2 Re; in quadrature
+    return np.vstack([taper, -two_pi_i_k * taper, bands]) * (position > 0), two_pi_i_k
+
+
+class _Waves(NamedTuple):
+    """The filtered sums at u for some slopes, with what goes with them. Numbers, or arrays."""
+
+    at_point: Any  # the sum of the terms times exp(-2 pi i k u), for each filter
+    integrals: Any  # the same, less that of the terms times exp(-d u)
+    signed_decay: Any  # r P
+    fall: Any  # exp(-d u) - 1
 
 
 class FourierSeries:
@@ -120,107 +139,87 @@ class FourierSeries:
         self, coefficients: Complexes, window: Window, slopes: Floats, hidden: HiddenErrors
     ) -> None:
         start, period = window
-        rows, count = coefficients.shape
-        self.low, self.high = float(start[0]), float(start[0] + period[0])
-        self.cost = 8 * rows * slopes.shape[1] + min(count, _MOST_COST_OF_TERMS)
-        self._start, self._period = start[:, None], period[:, None]
-        self._probability = coefficients[:, :1, None].real  # c_0, below 1 for part of a mixture
-        self._recurrence_error = hidden.recurrences[:, None, None]
-        self._lattice_error = hidden.lattice[:, None, None]
-        self._error_floor = hidden.floor[:, None, None]
-        # How far the series misplaces probability: half of its shortest wavelength.
-        self._resolution = np.minimum(self._period[..., None] / (2 * count), _LARGEST_SHIFT)
+        rows, self._count = coefficients.shape
+        self.low, self.high = lowest(start), highest(start + period)
+        self.cost = 8 * slopes.size + min(self._count, _MOST_COST_OF_TERMS)
+        # All of these broadcast with (rows, slopes, points).
+        self._start, self._period = column(start, 2), column(period, 2)
+        self._probability = unwrapped(coefficients[:, :1, None]).real  # c_0; below 1 in a mixture
+        self._hidden = hidden if rows == 1 else HiddenErrors(*[column(h, 2) for h in hidden])
+        self._signed_decay = slopes[..., None] * self._period
+        # c_k / (d - 2 pi i k), of the shape (rows, slopes, count).
+        self._filters, two_pi_i_k = _filters(self._count)
+        self._terms = coefficients[:, None] / (self._signed_decay - two_pi_i_k)
+        self._wave_sums: WaveSums | None = None
 
-        decay = slopes * self._period  # d
-        self._from_below = (decay >= 0)[..., None]
-        self._decay = np.abs(decay)[..., None] + TINY_FACTOR
-        self._filters, two_pi_i_k = _filters(count)
-        self._twice_sign = 4.0 * self._from_below - 2.0
-        # 2 c_k / (d - 2 pi i k), of the shape (rows, slopes, terms).
-        self._terms = coefficients[:, None, 1:] * (
-            self._twice_sign / (decay[..., None] - two_pi_i_k)
-        )
-        at_ends = self._terms.reshape(-1, count - 1) @ self._filters.T
-        self._at_ends = at_ends.reshape(rows, -1, _FILTER_COUNT, 1)
-        self._grid: Complexes | None = None
+    def tail(self, points: Floats, shares: Floats, with_errors: bool = True) -> TailSums:
+        if self._wave_sums is None:
+            self._wave_sums = WaveSums(self._terms, self._filters)
+        filters = _ALL_FILTERS if with_errors else 1
+        inside, outside = self._position(points[..., None, :])
+        at_point = self._wave_sums.at(inside.reshape(-1, inside.shape[-1]), filters)
+        fall = _fall(self._signed_decay, inside)
+        integrals = at_point - self._wave_sums.at_zero[:filters] * (1 + fall)
+        waves = _Waves(at_point, integrals, self._signed_decay, fall)
+        beyond = self._integral(waves, outside)
+        nothing = np.zeros(beyond.shape)
+        errors = self._errors(waves, inside) if with_errors else (nothing, nothing)
+        return TailSums(beyond, nothing, *errors)
 
-    def tail(self, points: Floats, shares: Floats) -> TailSums:
-        position = (points - self._start) / self._period  # u
-        inside = np.minimum(np.maximum(position, 0.0), 1.0)
-        length = np.where(self._from_below, inside[:, None], 1 - inside[:, None])  # integrated
-        fall = np.expm1(-self._decay * length)
-        waves = self._filtered_sums(inside)
-        integrals = waves - self._at_ends * (1 + fall[:, :, None])
-        beyond = integrals[:, :, _TAPER].real - self._probability * fall / self._decay
-        if np.count_nonzero(outside := position - inside):
-            beyond *= np.exp(-self._decay * np.abs(outside[:, None]))
+    def tail_at(self, point: float) -> list[TailSums]:
+        """The same for one row and one point, as plain numbers for each slope."""
+        inside, outside = self._position(point)
+        terms, sums = self._terms[0], []
+        turned = terms * phase_powers(-2 * math.pi * inside, self._count)
+        at_zero, at_point = terms.dot(self._filters.T), turned.dot(self._filters.T)
+        slopes = at_zero.tolist(), at_point.tolist(), self._signed_decay.ravel().tolist()
+        for from_end, from_point, signed_decay in zip(*slopes, strict=True):
+            fall = float(_fall(signed_decay, inside))
+            integrals = [a - b * (1 + fall) for a, b in zip(from_point, from_end, strict=True)]
+            waves = _Waves(from_point, integrals, signed_decay, fall)
+            sums.append(TailSums(self._integral(waves, outside), 0.0, *self._errors(waves, inside)))
+        return sums
 
-        error = self._hidden_error(waves, length)
-        error += np.hypot.reduce(np.abs(integrals[:, :, _BANDS]), axis=2)
-        floor = self._error_floor
-        no_ties = np.zeros(beyond.shape)
-        return TailSums(beyond, no_ties, error + floor, error * self._resolution + floor)
+    def on_grid(self) -> tuple[Floats, Floats]:
+        """Even points across the window, and I there, by one FFT. For the first row and slope."""
+        size = max(_GRID_PER_FREQUENCY * self._count, _SMALLEST_GRID)
+        tapered, position = self._terms[0, 0] * self._filters[_TAPER], np.arange(size) / size
+        at_point, signed_decay = np.fft.fft(tapered, size).real, self._signed_decay.item(0)
+        fall = _fall(signed_decay, position)
+        waves = _Waves(None, [at_point - at_point[0] * (1 + fall)], signed_decay, fall)
+        return self._start + self._period * position, self._integral(waves, 0.0)
 
-    def _hidden_error(self, waves: Complexes, length: Floats) -> Floats:
-        """An unseen lattice has more probability in each cell where the density is higher."""
-        density = self._twice_sign / 2 * waves[:, :, _DERIVATIVE].real
-        density = density + self._decay * waves[:, :, _TAPER].real
-        density = np.abs(self._probability + density) / NORMAL_PEAK
-        error = self._recurrence_error * np.sqrt(density + _LEAST_DENSITY)
-        error += self._lattice_error * density
-        error *= np.abs(length - 0.5) < 0.5 - _MARGIN / 2  # no outcome lies in the outer margin
-        return np.asarray(error)
+    def _position(self, points: Any) -> tuple[Any, Any]:
+        """u, kept within the window; and how far outside of that it was."""
+        position = (points - self._start) / self._period
+        inside = smaller(larger(position, 0.0), 1.0)
+        return inside, position - inside
 
-    def _filtered_sums(self, positions: Floats) -> Complexes:
-        """The sum of filter * term * exp(-2 pi i k u): (rows, slopes, filters, points)."""
-        rows, slopes, terms = self._terms.shape
-        points = positions.shape[1]
-        if self._grid is not None or (rows == 1 and points > _POINTS_WORTH_A_GRID * slopes):
-            return self._interpolated_sums(positions[0])
-        if points > 1 and points * terms > _MOST_PHASES:
-            halves = np.array_split(positions, 2, axis=1)
-            return np.concatenate([self._filtered_sums(half) for half in halves], axis=3)
-        if rows == 1 and terms > SHORT_SERIES:
-            return self._sums_by_two_tables(positions[0])
-        phases = phase_powers(positions * (-2 * math.pi), terms + 1)[1:].transpose(1, 0, 2)
-        # One product of three factors, in the order that is cheapest for these shapes.
-        if len(phases) < rows:
-            table = (self._filters.T[:, :, None] * phases[0, :, None]).reshape(terms, -1)
-            sums = self._terms.reshape(-1, terms) @ table
-        elif points == 1:
-            sums = (self._terms * phases.mT).reshape(-1, terms) @ self._filters.T
-        else:
-            sums = (self._terms[:, :, None] * self._filters).reshape(rows, -1, terms) @ phases
-        return np.asarray(sums).reshape(rows, slopes, _FILTER_COUNT, points)
+    def _integral(self, waves: _Waves, outside: Any) -> Any:
+        """I(y)."""
+        decay = abs(waves.signed_decay) + TINY_FACTOR
+        of_waves = where(waves.signed_decay < 0, -2.0, 2.0) * waves.integrals[_TAPER].real
+        integral = of_waves - self._probability * waves.fall / decay
+        return integral * np.exp(-decay * abs(outside)) if any_row(outside) else integral
 
-    @cached_property
-    def _filtered_terms(self) -> Complexes:
-        """From k = 0 on, with the shape (rows, slopes, filters, count)."""
-        return np.insert(self._terms[:, :, None] * self._filters, 0, 0.0, axis=3)
+    def _errors(self, waves: _Waves, inside: Any) -> tuple[Any, Any]:
+        """The error of I(y), and its unshared part."""
+        error = norm(waves.integrals[_BANDS])
+        recurrences, lattice, floor = self._hidden
+        if any_row(recurrences + lattice):
+            # An unseen lattice has more probability in each cell where the density is higher.
+            value, derivative = waves.at_point[_TAPER].real, waves.at_point[_DERIVATIVE].real
+            density = self._probability + 2 * (derivative + waves.signed_decay * value)
+            density = abs(density) / NORMAL_PEAK
+            hidden = recurrences * (density + _LEAST_DENSITY) ** 0.5 + lattice * density
+            has_outcomes = abs(inside - 0.5) < 0.5 - _MARGIN / 2  # the outer margin has none
+            error += where(has_outcomes, hidden, 0.0)
+        # The series misplaces probability by half of its shortest wavelength.
+        resolution = smaller(self._period / (2 * self._count), _LARGEST_SHIFT)
+        return error + floor, error * resolution + floor
 
-    def _sums_by_two_tables(self, positions: Floats) -> Complexes:
-        """The same for a long series. With k = m p + q, the phases of p and q are short tables."""
-        *shape, count = self._filtered_terms.shape
-        stride, angles = 1 << (count.bit_length() // 2), positions * (-2 * math.pi)
-        over_q = self._filtered_terms.reshape(-1, stride) @ phase_powers(angles, stride)
-        over_q = over_q.reshape(*shape, count // stride, len(positions))
-        over_q *= phase_powers(angles * stride, count // stride)
-        return np.asarray(over_q.sum(axis=3))
 
-    def _interpolated_sums(self, positions: Floats) -> Complexes:
-        """The same for many points: one FFT gives the sums on a fine grid."""
-        size = _OVERSAMPLING * (self._terms.shape[2] + 1)
-        if self._grid is None:
-            self._grid = np.fft.fft(self._filtered_terms, size)
-        cell, v = np.divmod(positions * size, 1.0)
-        lagrange_cubic = (
-            -v * (v - 1) * (v - 2) / 6,
-            (v + 1) * (v - 1) * (v - 2) / 2,
-            -(v + 1) * v * (v - 2) / 2,
-            (v + 1) * v * (v - 1) / 6,
-        )
-        first = cell.astype(np.intp) - 1
-        parts = [
-            factor * self._grid[..., (first + i) % size] for i, factor in enumerate(lagrange_cubic)
-        ]
-        return np.asarray(parts[0] + parts[1] + parts[2] + parts[3])
+def _fall(signed_decay: Any, position: Any) -> Any:
+    """exp(-d u) - 1. For a negative slope, u is measured from the upper end."""
+    length = where(signed_decay < 0, 1 - position, position)
+    return np.expm1((abs(signed_decay) + TINY_FACTOR) * -length)

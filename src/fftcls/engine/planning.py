@@ -43,6 +43,7 @@ from fftcls.engine.fourier_series import (
     fourier_coefficients,
     padded_window,
 )
+from fftcls.engine.per_row import PerRow, row_sum, smaller
 from fftcls.engine.recurrences import errors_beyond_series, extrapolated_error
 from fftcls.engine.transform import fourier_sums
 
@@ -80,12 +81,12 @@ def build_distribution(
     if total.sigma and not total.bins:
         return Normal(total.sigma, slopes, negligible)
     if not total.sigma and not np.count_nonzero(total.rates):
-        certain = Outcomes(total.without_events(), np.ones((len(slopes), 1)), lost=0.0)
+        certain = Outcomes(np.array([total.without_events()]), np.ones((len(slopes), 1)), lost=0.0)
         return Discrete(certain, slopes, tie_distance=0.0)
     effort = _adjusted(effort, total.bins, rows=len(slopes))
     if total.sigma:
         window = padded_window(total, negligible)
-        needed = _FREQUENCIES_PER_SIGMA * float(window.period[0]) / total.sigma
+        needed = _FREQUENCIES_PER_SIGMA * window.period / total.sigma
         if needed <= max(effort.frequencies, SHORT_SERIES):
             frequencies = 1 << math.ceil(math.log2(max(needed, _SHORTEST_SERIES)))
             effort = effort._replace(frequencies=frequencies)
@@ -153,10 +154,10 @@ def _frequencies_needed(
     return count
 
 
-def _error_floor(total: CompoundPoisson, negligible: float) -> Floats:
+def _error_floor(total: CompoundPoisson, negligible: float) -> PerRow:
     """What lies outside the window, and the round-off in the exponent of phi."""
-    events = np.minimum(np.add.reduce(total.rates, 1), _MOST_EVENTS_WITH_ROUND_OFF)
-    return np.asarray(3 * negligible + ROUND_OFF + ROUND_OFF * events)
+    events = smaller(row_sum(total.rates), _MOST_EVENTS_WITH_ROUND_OFF)
+    return 3 * negligible + ROUND_OFF + ROUND_OFF * events
 
 
 def _enumerated(
@@ -202,7 +203,7 @@ def _clusters(
 def _extent(total: CompoundPoisson, negligible: float) -> float:
     """The size of the values and of their differences, which sets their round-off."""
     low, high = total.bounds(negligible)
-    return max(-float(low[0]), float(high[0]), float(high[0] - low[0]))
+    return float(max(-low, high, high - low))
 
 
 def _pruning_of_all(extent: float, negligible: float, effort: Effort) -> Pruning:
@@ -253,11 +254,11 @@ def _layered(
     """
     total, displacement = with_exact_ratios(total)
     window = padded_window(total, negligible)
-    small, large = _split_by_weight(total, wavelength=float(window.period[0]) / effort.frequencies)
+    small, large = _split_by_weight(total, wavelength=window.period / effort.frequencies)
     pruning = Pruning(
         least_probability=_LIGHTEST_HEAVY_OUTCOME * negligible,
         most_outcomes=effort.heavy,
-        tie_distance=_TIE_DISTANCE * float(window.period[0] + abs(window.start[0])),
+        tie_distance=_TIE_DISTANCE * (window.period + abs(window.start)),
         least_peak=_LEAST_HEAVIEST_OUTCOME * negligible,
     )
     outcomes = enumerate_outcomes(large, pruning) if large.bins else None
@@ -303,7 +304,7 @@ def _light_part(
     if not small.bins:  # all rows are alike
         small = small._replace(rates=small.rates[:1])
     of_small = fourier_coefficients(small, window, count)
-    of_total = fourier_coefficients(large, Window(np.zeros(1), period), count) * of_small
+    of_total = fourier_coefficients(large, Window(0.0, period), count) * of_small
     of_light = of_total - of_heavy * of_small
 
     light_probability = np.abs(1 - heavy_probability[:, 0])

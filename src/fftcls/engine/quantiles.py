@@ -10,13 +10,14 @@ single outcome, F jumps there, and the quantile is that outcome.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
-from fftcls.arrays import Floats, Indices, Mask
+from fftcls.arrays import Floats
 from fftcls.engine.discrete import Discrete
 from fftcls.engine.distribution import Distribution
 from fftcls.engine.floating_point import TINY
@@ -29,80 +30,130 @@ _WIDTH_OF_A_JUMP = 2.5  # resolutions: one on each side of the outcome, and some
 _HALF_WIDTH = 0.49  # just under a half, so that two points this far from a guess are close enough
 # Calibrated.
 _SHARE_OF_RTOL = 0.2  # that the probability left within a bracket may cost
+_MOST_AREA = 3.0  # of rtol: the width of a bracket times the relative rise of a smooth F in it
+_AREA_OF_GUESS = 1.0  # the same, as it is aimed for
 _NUMBERS_PER_ROUND = 40_000
 _FEWEST_SECTIONS, _MOST_SECTIONS = 3, 32
+_GUESSES = 2  # the rounds in which a smooth distribution is taken to be nearly normal
 _MOST_ROUNDS = 60
 
 
-class Brackets(NamedTuple):
-    """For each level, two points between which the distribution function passes it."""
+class Bracket(NamedTuple):
+    """Two points between which the distribution function passes a level."""
 
-    below: Floats
-    above: Floats
-    jump: Mask  # whether they enclose a single outcome
-    shares: Floats  # how much an error of the distribution function matters there
-
-
-class _Probed(NamedTuple):
-    """Names for the rows of a table of probed points. The table is one array, for speed."""
-
-    x: Floats
-    cdf: Floats
-    share: Floats
+    below: float
+    above: float
+    jump: bool  # whether they enclose a single outcome
+    share: float  # how much an error of the distribution function matters there
 
 
-_CDF = _Probed._fields.index("cdf")
+Probe = Callable[[Floats, Floats, bool], tuple[Floats, Floats]]
+"""Gives the distribution function at some points, and how much its errors matter there.
 
-Probe = Callable[[Floats, Floats], tuple[Floats, Floats]]
-"""From points and their shares, to the distribution function and how much its errors matter."""
+It is also told the points' shares, and whether they may well be the final brackets.
+"""
+
+
+class _Point(NamedTuple):
+    x: float
+    cdf: float
+    share: float
+
+
+class _Search:
+    """The nearest points so far on each side of one level."""
+
+    def __init__(self, level: float, low: _Point, high: _Point) -> None:
+        self.level, self.low, self.high = level, low, high
+
+    @property
+    def width(self) -> float:
+        return self.high.x - self.low.x
+
+    def narrow(self, points: Floats, cdf: Floats, shares: Floats) -> None:
+        """Move the ends to the first crossing among these points, which lie between them."""
+        reached = (cdf >= self.level).nonzero()[0]
+        first = int(reached[0]) if len(reached) else len(cdf)
+        if first > 0:
+            self.low = _point(points, cdf, shares, first - 1)
+        if first < len(cdf):
+            self.high = _point(points, cdf, shares, first)
+
+    def around_normal_guess(self, width: float, rtol: float) -> list[float]:
+        """Two points that enclose the crossing if the distribution is nearly normal there."""
+        low, high = self.low, self.high
+        z_low, z_high, z_level = (
+            float(ndtri(min(max(each, TINY), _NEARLY_ONE)))
+            for each in (low.cdf, high.cdf, self.level)
+        )
+        guess = low.x + self.width * (z_level - z_low) / (z_high - z_low + TINY)
+        rise = (high.cdf - low.cdf) / self.level
+        width = min(width, math.sqrt(_AREA_OF_GUESS * rtol * self.width / (rise + TINY)))
+        return [max(guess - _HALF_WIDTH * width, low.x), min(guess + _HALF_WIDTH * width, high.x)]
 
 
 def bracket_levels(
     probe: Probe,
     distribution: Distribution,
     shift: float,
-    levels: Floats,
+    levels: Sequence[float],
     width: float,
     rtol: float,
     near: float | None = None,
-) -> Brackets:
+    known: tuple[Floats, Floats] | None = None,
+) -> list[Bracket]:
     """Narrow each bracket to `width`, and until no single outcome within it can matter.
 
     The variable is that of `distribution` plus `shift`. If F can be trusted only around `near`,
-    the crossing closest to that is taken.
+    the crossing closest to that is taken. `known` are points across the range and F there.
     """
     ends = distribution.low, distribution.high
     resolution = _RESOLUTION * max(ends[1] - ends[0], *map(abs, ends), _LEAST_RANGE)
     affordable = _NUMBERS_PER_ROUND // (distribution.cost * len(levels))
     sections = min(max(affordable, _FEWEST_SECTIONS), _MOST_SECTIONS)
-    grid = _first_grid(distribution, resolution, sections) + shift
-    low_table, high_table = _first_brackets(probe, grid, levels, near)
-    low, high = _Probed(*low_table), _Probed(*high_table)  # views, which follow the tables
+    if known is None:
+        grid = _first_grid(distribution, resolution, sections) + shift
+        searches = _first_searches(grid, *probe(grid, np.zeros(len(grid)), False), levels, near)
+    else:
+        searches = _first_searches(*known, np.zeros(len(known[0])), levels, near)
+
+    def is_at_a_jump(search: _Search) -> bool:
+        return search.width <= _WIDTH_OF_A_JUMP * resolution
+
+    def is_finished(search: _Search) -> bool:
+        if is_at_a_jump(search):
+            return True
+        enclosed = (search.high.cdf - search.low.cdf) / search.level
+        if distribution.continuous:  # a steep rise bends the curve that is to be interpolated
+            return search.width <= width and enclosed * search.width <= _MOST_AREA * rtol
+        return search.width <= width and not enclosed * search.high.share > _SHARE_OF_RTOL * rtol
 
     for round_ in range(_MOST_ROUNDS):
-        widths = high.x - low.x
-        jump, too_wide = widths <= _WIDTH_OF_A_JUMP * resolution, widths > width
-        unfinished = too_wide
-        if not distribution.continuous:
-            enclosed = high.cdf - low.cdf
-            unfinished = too_wide | (enclosed * high.share > _SHARE_OF_RTOL * rtol * levels)
-        active = np.flatnonzero(~jump & unfinished)
-        if not len(active):
+        active = [search for search in searches if not is_finished(search)]
+        if not active:
             break
-        if distribution.continuous and round_ == 0:
-            points = _around_normal_guess(low, high, levels, width)[active]
+        is_guess = distribution.continuous and round_ < _GUESSES
+        if is_guess:
+            rows = np.array([search.around_normal_guess(width, rtol) for search in active])
         else:
-            points = low.x[active, None] + widths[active, None] * (
-                np.arange(1, sections) / sections
-            )
+            fractions = np.arange(1, sections) / sections
+            rows = np.array([search.low.x + search.width * fractions for search in active])
         # Precision is wasted while a bracket is still wide.
-        shares = np.where(too_wide, 0.0, np.minimum(high.share, 1.0))[active]
-        _narrow(probe, low_table, high_table, active, points, shares, levels[active])
+        shares = [0.0 if each.width > width else min(each.high.share, 1.0) for each in active]
+        cdf, matter = probe(rows.ravel(), np.array(shares).repeat(rows.shape[1]), is_guess)
+        cdf, matter = cdf.reshape(rows.shape), matter.reshape(rows.shape)
+        for i, search in enumerate(active):
+            search.narrow(rows[i], cdf[i], matter[i])
 
-    # An end may have come to rest on the outcome itself.
-    margin = 0.0 if isinstance(distribution, Discrete) else jump * resolution
-    jump &= not distribution.continuous
-    return Brackets(low.x - margin, high.x + margin, jump, np.minimum(high.share, 1.0))
+    brackets = []
+    for search in searches:
+        jump = is_at_a_jump(search)
+        # An end may have come to rest on the outcome itself.
+        margin = resolution if jump and not isinstance(distribution, Discrete) else 0.0
+        below, above = search.low.x - margin, search.high.x + margin
+        share = min(search.high.share, 1.0)
+        brackets.append(Bracket(below, above, jump and not distribution.continuous, share))
+    return brackets
 
 
 def _first_grid(distribution: Distribution, resolution: float, sections: int) -> Floats:
@@ -110,45 +161,27 @@ def _first_grid(distribution: Distribution, resolution: float, sections: int) ->
     if isinstance(distribution, Discrete):
         values = distribution.values
         return np.sort(np.concatenate([values - resolution, values + resolution]))
-    return np.linspace(distribution.low - resolution, distribution.high + resolution, 2 * sections)
+    low, high = distribution.low - resolution, distribution.high + resolution
+    return low + np.arange(2 * sections) * ((high - low) / (2 * sections - 1))
 
 
-def _first_brackets(
-    probe: Probe, grid: Floats, levels: Floats, near: float | None
-) -> tuple[Floats, Floats]:
-    """The tables of the grid points just below and just above each level."""
-    table = np.array([grid, *probe(grid, np.zeros(len(grid)))])
-    cdf = table[_CDF]
+def _first_searches(
+    grid: Floats, cdf: Floats, shares: Floats, levels: Sequence[float], near: float | None
+) -> list[_Search]:
+    """From the grid points just below and just above each level."""
     cdf[0], cdf[-1] = 0.0, 1.0  # what lies outside the range is part of the error
-    passes = (cdf[:-1] < levels[:, None]) & (cdf[1:] >= levels[:, None])
-    distance = np.arange(len(grid) - 1) if near is None else np.abs(grid[1:] - near)
-    first = np.argmin(np.where(passes, distance, np.inf), axis=1)
-    return table[:, first], table[:, first + 1]
+    searches = []
+    for level in levels:
+        reached = cdf >= level
+        above = int(reached.argmax())
+        if near is not None:
+            crossings = (np.flatnonzero(reached[1:] & ~reached[:-1]) + 1).tolist()
+            above = min(crossings, key=lambda each: abs(grid[each] - near), default=above)
+        above = max(above, 1)
+        low, high = _point(grid, cdf, shares, above - 1), _point(grid, cdf, shares, above)
+        searches.append(_Search(level, low, high))
+    return searches
 
 
-def _narrow(
-    probe: Probe,
-    low: Floats,
-    high: Floats,
-    active: Indices,
-    points: Floats,
-    shares: Floats,
-    levels: Floats,
-) -> None:
-    """Probe a row of `points` within each `active` bracket, and move its ends in the tables."""
-    flat = points.ravel()
-    inner = np.array([flat, *probe(flat, np.repeat(shares, points.shape[1]))])
-    inner = inner.reshape(-1, *points.shape)
-    table = np.concatenate([low[:, active, None], inner, high[:, active, None]], axis=2)
-    brackets = np.arange(len(active))
-    passed = np.argmax(table[_CDF] >= levels[:, None], axis=1)
-    low[:, active], high[:, active] = table[:, brackets, passed - 1], table[:, brackets, passed]
-
-
-def _around_normal_guess(low: _Probed, high: _Probed, levels: Floats, width: float) -> Floats:
-    """Two points that enclose the crossing if the distribution is nearly normal there."""
-    probabilities = np.minimum(np.maximum([low.cdf, high.cdf, levels], TINY), _NEARLY_ONE)
-    z_low, z_high, z_level = ndtri(probabilities)
-    guess = low.x + (high.x - low.x) * (z_level - z_low) / (z_high - z_low + TINY)
-    pair = guess[:, None] + np.array([-_HALF_WIDTH * width, _HALF_WIDTH * width])
-    return np.asarray(np.minimum(np.maximum(pair, low.x[:, None]), high.x[:, None]))
+def _point(points: Floats, cdf: Floats, shares: Floats, index: int) -> _Point:
+    return _Point(points.item(index), cdf.item(index), shares.item(index))

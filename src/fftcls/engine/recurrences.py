@@ -29,6 +29,7 @@ from fftcls.engine.compound_poisson import CompoundPoisson
 from fftcls.engine.effort import FIRST_EFFORT, Effort
 from fftcls.engine.floating_point import TINY_FACTOR
 from fftcls.engine.fourier_series import NORMAL_PEAK
+from fftcls.engine.per_row import PerRow, column, highest, lowest, row_dot, row_min, smaller, where
 from fftcls.engine.transform import cosine_sums
 
 # Derived: a recurrence is as wide as the peak at t = 0, which spans several frequencies.
@@ -56,21 +57,21 @@ _FARTHEST_SEARCH = 2**19
 
 def errors_beyond_series(
     total: CompoundPoisson,
-    period: Floats,
+    period: PerRow,
     coefficients: Complexes,
     negligible: float,
     effort: Effort,
-) -> tuple[Floats, Floats]:
+) -> tuple[PerRow, PerRow]:
     """The errors from recurrences past the series, and from a lattice past the search for those."""
     first_attempt = effort == FIRST_EFFORT
     searched = effort.searched
     lattice = _lattice_error(total, period, searched)
     tolerable = (_TOLERABLE_AT_FIRST if first_attempt else _TOLERABLE_LATER) * negligible
-    if len(period) == 1 and (error := float(lattice[0])) > tolerable / _MARGIN_OF_LATTICE_ERROR:
+    if len(total.weights) == 1 and lattice > tolerable / _MARGIN_OF_LATTICE_ERROR:
         # Searching further is far cheaper than a longer series, and mostly finds nothing.
-        power = float(np.vecdot(coefficients, coefficients).real.mean())
-        error *= max(power / _NORMAL_POWER, 1.0)
-        tolerable = max(tolerable, float(extrapolated_error(coefficients).mean()))
+        power = np.vdot(coefficients, coefficients).real / len(coefficients)
+        error = lattice * max(power / _NORMAL_POWER, 1.0)
+        tolerable = max(tolerable, float(np.mean(extrapolated_error(coefficients))))
         doublings = max(math.ceil(math.log2(error / tolerable)), 0)
         farthest = _MOST_EXTENSION_AT_FIRST * searched if first_attempt else _FARTHEST_SEARCH
         searched = max(searched, min(searched << doublings, farthest))
@@ -78,25 +79,25 @@ def errors_beyond_series(
     return _recurrence_error(total, period, effort.frequencies, searched), lattice
 
 
-def errors_from_magnitudes(magnitudes: Floats, count: int) -> tuple[Floats, Floats]:
+def errors_from_magnitudes(magnitudes: Floats, count: int) -> tuple[float, float]:
     """The same two errors for a series of `count` terms, if |c_k| is known far beyond it."""
     searched = len(magnitudes)
-    power = magnitudes[count:] ** 2 @ _inverse_squares(count, searched)
-    return np.sqrt([power]) * (_SAFETY / math.pi), np.array([NORMAL_PEAK / (2 * searched)])
+    power = magnitudes[count:] ** 2 @ _inverse_squares(count, searched)[0]
+    return math.sqrt(power) * (_SAFETY / math.pi), NORMAL_PEAK / (2 * searched)
 
 
-def extrapolated_error(coefficients: Complexes) -> Floats:
+def extrapolated_error(coefficients: Complexes) -> PerRow:
     """The estimate above, if the magnitudes stayed as they are in the last octave."""
     count = coefficients.shape[1]
     octave = coefficients[:, count // 2 :]
-    return np.asarray(_SAFETY / math.pi * np.sqrt(2 * np.vecdot(octave, octave).real) / count)
+    return _SAFETY / math.pi * np.sqrt(2 * row_dot(octave, octave).real) / count
 
 
-def _recurrence_error(total: CompoundPoisson, period: Floats, count: int, searched: int) -> Floats:
+def _recurrence_error(total: CompoundPoisson, period: PerRow, count: int, searched: int) -> PerRow:
     """The estimate above, for k from `count` to `searched`."""
-    if total.sigma and total.sigma * count > _DAMPED_TURNS * period.max():
-        return np.zeros(1)
-    step = (2 * math.pi * _STRIDE) / period[:, None]
+    if total.sigma and total.sigma * count > _DAMPED_TURNS * highest(period):
+        return 0.0
+    step = (2 * math.pi * _STRIDE) / column(period)
     first, last = count // _STRIDE, searched // _STRIDE
     exponent = cosine_sums(_typical_rates(total), total.weights * step, last)[:, first:]
     inverse_squares = _inverse_squares(first, last)
@@ -104,26 +105,27 @@ def _recurrence_error(total: CompoundPoisson, period: Floats, count: int, search
         exponent -= 0.5 * (total.sigma * step) ** 2 / inverse_squares
     # Single precision is far quicker here, and ample for an error estimate.
     magnitudes = np.exp(np.maximum(exponent, _LOWEST_EXPONENT, dtype=np.float32))
-    power = np.vecdot(magnitudes * magnitudes, inverse_squares)
-    return np.asarray(np.sqrt(power * (_SAFETY**2 / math.pi**2 / _STRIDE)), float)
+    power = np.float64(row_dot(magnitudes * magnitudes, inverse_squares))
+    return np.sqrt(power * (_SAFETY**2 / math.pi**2 / _STRIDE))
 
 
 @lru_cache(maxsize=8)
 def _inverse_squares(first: int, last: int) -> NDArray[np.float32]:
-    return np.arange(first, last, dtype=np.float32) ** -2
+    """As one row."""
+    return np.arange(first, last, dtype=np.float32)[None] ** -2
 
 
-def _lattice_error(total: CompoundPoisson, period: Floats, searched: int) -> Floats:
+def _lattice_error(total: CompoundPoisson, period: PerRow, searched: int) -> PerRow:
     """Half the probability in a cell of a lattice too fine for the search, if one is plausible."""
-    top_frequency = (2 * math.pi * searched) / period[:, None]
-    if not total.bins or (total.sigma and total.sigma * top_frequency.min() > _DAMPED_ANGLE):
-        return np.zeros(1)
+    top_frequency = (2 * math.pi * searched) / period
+    if not total.bins or (total.sigma and total.sigma * lowest(top_frequency) > _DAMPED_ANGLE):
+        return 0.0
     evidence = _evidence_against_lattice(total, top_frequency)
-    plausibility = np.exp(np.minimum(_EVIDENCE_NEEDED - evidence, 0.0))
-    return np.asarray(plausibility * (NORMAL_PEAK / (2 * searched)))
+    plausibility = np.exp(smaller(_EVIDENCE_NEEDED - evidence, 0.0))
+    return plausibility * (NORMAL_PEAK / (2 * searched))
 
 
-def _evidence_against_lattice(total: CompoundPoisson, top_frequency: Floats) -> Floats:
+def _evidence_against_lattice(total: CompoundPoisson, top_frequency: PerRow) -> PerRow:
     """Minus the logarithm of the chance that the phases of all weights return together.
 
     Each clearly distinct weight is one more coincidence that a lattice needs. Over random phases,
@@ -134,17 +136,21 @@ def _evidence_against_lattice(total: CompoundPoisson, top_frequency: Floats) -> 
     if len(sizes) > 1:  # `take` indexes the flattened array
         order += np.arange(0, sizes.size, total.bins)[:, None]
     sizes, rates = sizes.take(order), _typical_rates(total).take(order)
-    gaps = sizes[:, 1:] - sizes[:, :-1]
-    distinct = gaps > _DISTINCT_WEIGHTS * sizes[:, 1:]
+    # From here on, for each weight but the smallest.
+    upper, upper_rates = sizes[:, 1:], rates[:, 1:]
+    gaps = upper - sizes[:, :-1]
+    distinct = gaps > _DISTINCT_WEIGHTS * upper
     per_weight = np.minimum(
-        0.5 * np.log1p(4 * math.pi * rates),
-        (_EVIDENCE_PER_PHASE_VARIANCE * top_frequency * top_frequency) * (rates * sizes * sizes),
+        0.5 * np.log1p(4 * math.pi * upper_rates),
+        column(_EVIDENCE_PER_PHASE_VARIANCE * top_frequency * top_frequency)
+        * (upper_rates * upper * upper),
     )
-    evidence = np.vecdot(np.minimum(per_weight[:, 1:], _MOST_EVIDENCE_PER_WEIGHT), distinct)
+    evidence = row_dot(np.minimum(per_weight, _MOST_EVIDENCE_PER_WEIGHT), distinct)
     # Evenly spaced weights are no coincidence.
-    spacing = np.minimum.reduce(gaps, axis=1, keepdims=True, initial=np.inf, where=distinct)
-    off_the_grid = np.vecdot(rates, np.sin(sizes * (math.pi / (spacing + TINY_FACTOR))) ** 2)
-    return np.asarray(evidence * (off_the_grid > _EVENTS_OFF_THE_GRID))
+    spacing = row_min(np.where(distinct, gaps, np.inf), np.inf)
+    off_the_grid = np.sin(sizes * column(math.pi / (spacing + TINY_FACTOR)))
+    events_off_the_grid = row_dot(rates, off_the_grid * off_the_grid)
+    return where(events_off_the_grid > _EVENTS_OFF_THE_GRID, evidence, 0.0)
 
 
 def _typical_rates(total: CompoundPoisson) -> Floats:

@@ -31,7 +31,7 @@ from fftcls.engine.compound_poisson import CompoundPoisson
 from fftcls.engine.crossing import Wanted, find_crossings
 from fftcls.engine.distribution import Distribution
 from fftcls.engine.effort import FIRST_EFFORT, SHORT_SERIES
-from fftcls.engine.floating_point import LARGEST_EXPONENT, LOWEST_LOG, ROUND_OFF
+from fftcls.engine.floating_point import LARGEST_EXPONENT, ROUND_OFF
 from fftcls.engine.fourier_series import FourierSeries
 from fftcls.engine.infinite_weights import InfiniteWeightEvents
 from fftcls.engine.tails import LogTails, Tilted
@@ -48,7 +48,6 @@ _SHARE_OF_DISTANCE, _LARGEST_SEARCH_ERROR = 0.1, 0.1
 _LOWEST_LEVEL = 1e-3
 _SHARE_OF_RTOL_AT_LOWEST = 0.3  # calibrated: the error allowed for a quantile in closed form
 
-_OBSERVED, _WHOLE_SHARE = np.zeros(1), np.ones(1)  # X at the data, and how much that point counts
 _NO_SIGNAL_ONLY_EVENTS = InfiniteWeightEvents(0.0, positive=True)
 _NO_BACKGROUND_ONLY_EVENTS = InfiniteWeightEvents(0.0, positive=False)
 
@@ -69,17 +68,10 @@ class Tails(NamedTuple):
         return self.log_clsb - self.log_clb
 
 
-def observed_error(tails: LogTails, with_p0: bool = True) -> Floats:
+def observed_error(tails: LogTails) -> Floats:
     """For each row, the larger relative error of CLs and p0, at the first point."""
-    log_error = tails.error[..., 0]
-    of_cls = _relative(log_error, tails.lower[..., 0]).sum(axis=1)
-    if not with_p0:
-        return np.asarray(of_cls)
-    return np.asarray(np.maximum(of_cls, _relative(log_error[:, 0], tails.upper[:, 0, 0])))
-
-
-def _relative(log_error: Floats, log_value: Floats) -> Floats:
-    return np.exp(np.minimum(log_error - np.maximum(log_value, LOWEST_LOG), LARGEST_EXPONENT))
+    of_cls, of_p0 = tails.lower_rel_error[..., 0].sum(axis=1), tails.upper_rel_error[:, 0, 0]
+    return np.asarray(np.maximum(of_cls, of_p0))
 
 
 class SimpleHypothesisTest:
@@ -111,8 +103,8 @@ class SimpleHypothesisTest:
         self._background_only = _NO_BACKGROUND_ONLY_EVENTS
         self.seen_only_sb = 0.0  # the observed events of weight +inf
         finite = np.isfinite(llr)
-        random = finite & (llr != 0) & (b > 0)
-        if np.count_nonzero(random) < len(llr):
+        if not np.count_nonzero(finite) == np.count_nonzero(llr) == np.count_nonzero(b) == len(b):
+            random = finite & (llr != 0) & (b > 0)
             self._signal_only = InfiniteWeightEvents(float(sb[llr == np.inf].sum()), True)
             self._background_only = InfiniteWeightEvents(float(b[llr == -np.inf].sum()), False)
             self.seen_only_sb = float(origin[llr == np.inf].sum())
@@ -131,13 +123,16 @@ class SimpleHypothesisTest:
     def observed(self, roughly: bool = False) -> Tails:
         """The tails at the data. `roughly` is enough to lead a search towards its limit."""
         tilted = Tilted(self.total, saddle_point(self.total, 0.0), BOTH, self._rtol)
-        self._cumulant_at_one = float(tilted.cumulants[0, 1])
+        self._cumulant_at_one = tilted.cumulants.item(1)
 
         def measure() -> tuple[Tails, float]:
-            found = tilted.at(_OBSERVED, _WHOLE_SHARE)
-            log_clb, log_clsb = found.lower[0, :, 0].tolist()
-            error = float(observed_error(found, with_p0=self._aim is None)[0])
-            finite = Tails(log_clsb, log_clb, float(found.upper[0, 0, 0]), error, self._q_at_origin)
+            b, sb = tilted.at_point(0.0)
+            error = float(b.lower_rel_error + sb.lower_rel_error)
+            if self._aim is None:  # a limit needs no p0
+                error = max(error, float(b.upper_rel_error))
+            finite = Tails(
+                float(sb.lower), float(b.lower), float(b.upper), error, self._q_at_origin
+            )
             tails = self._with_infinite_weights(finite, self.seen_only_sb)
             return tails, self._error_that_matters(tails)
 
@@ -244,7 +239,7 @@ class SimpleHypothesisTest:
         if distance > _SHARE_OF_RTOL_AT_LOWEST * self._rtol:
             return None
         log_cls, log_clb = -float(rates @ np.expm1(weights)), math.log(max(chances[0], level))
-        q = self._q_at_origin - 2 * float(self.total.without_events()[0])
+        q = self._q_at_origin - 2 * float(self.total.without_events())
         error = distance + ROUND_OFF * (1 - log_cls)
         finite = Tails(log_clb + log_cls, log_clb, 0.0, error, q, smooth=True)
         return self._with_infinite_weights(finite, seen=0.0)

@@ -15,14 +15,17 @@ error stays relative at any significance, where a plain FFT stops near 1e-16.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from fftcls.arrays import Floats
 from fftcls.engine.compound_poisson import CompoundPoisson
-from fftcls.engine.distribution import Distribution
+from fftcls.engine.distribution import Distribution, TailSums
 from fftcls.engine.effort import FIRST_EFFORT, Effort, next_effort
+from fftcls.engine.floating_point import LARGEST_EXPONENT, LARGEST_SUMMED_EXPONENT, LOWEST_LOG
+from fftcls.engine.fourier_series import FourierSeries
+from fftcls.engine.per_row import PerRow, highest, larger, log, logs, smaller, unwrapped, where
 from fftcls.engine.planning import build_distribution
 from fftcls.engine.tilt import cumulant, tilted_rates
 
@@ -39,12 +42,23 @@ _LEAST_NEGLIGIBLE = 1e-40
 
 
 class LogTails(NamedTuple):
-    """Logarithms, of the shape (rows, hypotheses, points). Ties count in both tails."""
+    """Logarithms: arrays of the shape (rows, hypotheses, points), or the numbers for one of each.
 
-    lower: Floats  # P(X <= x)
-    upper: Floats  # P(X >= x)
-    error: Floats  # absolute, of either tail
-    unshared_error: Floats  # the part of it that is not common to the hypotheses
+    Ties count in both tails.
+    """
+
+    lower: Any  # P(X <= x)
+    upper: Any  # P(X >= x)
+    error: Any  # absolute, of either tail
+    unshared_error: Any  # the part of it that is not common to the hypotheses
+
+    @property
+    def lower_rel_error(self) -> Any:
+        return np.exp(smaller(self.error - larger(self.lower, LOWEST_LOG), LARGEST_EXPONENT))
+
+    @property
+    def upper_rel_error(self) -> Any:
+        return np.exp(smaller(self.error - larger(self.upper, LOWEST_LOG), LARGEST_EXPONENT))
 
 
 class Tilted:
@@ -55,7 +69,7 @@ class Tilted:
     """
 
     distribution: Distribution  # of the tilted sum less `shift`
-    _latest_errors: Floats  # of that distribution, at the latest points
+    _latest_errors: Any  # of that distribution, as (rows, slopes, points) at the latest points
 
     def __init__(
         self,
@@ -69,43 +83,62 @@ class Tilted:
         self._rtol, self.effort = rtol, effort
         self._negligible = _NEGLIGIBLE_SHARE * min(rtol, _LOOSEST_RTOL)
         self._slopes = hypotheses - tilt[:, None]
-        self._slope_column = self._slopes[..., None]
-        self._from_below = self._slope_column >= 0
         tilts = np.empty((len(tilt), 1 + hypotheses.shape[-1]))
         tilts[:, 0], tilts[:, 1:] = tilt, hypotheses
-        cumulants = cumulant(total, tilts)
-        self.cumulants = cumulants[:, 1:]  # K(h)
-        self._log_scale_at_zero = (cumulants[:, :1] - self.cumulants)[..., None]
-        own_shifts: float | Floats
-        if len(total.weights) > 1:  # their series can each hold a shift
-            self.shift, own_shifts = 0.0, total.shift + tilt * total.sigma**2
-        else:
-            self.shift, own_shifts = float(total.shift + tilt[0] * total.sigma**2), 0.0
+        self._cumulants = cumulant(total, tilts)
+        self.cumulants = self._cumulants[:, 1:]  # K(h)
+        tilt = unwrapped(tilt)
+        shift = total.shift + tilt * total.sigma**2
+        # The series of unrelated problems can each hold a shift.
+        self.shift, own_shifts = (0.0, shift) if len(total.weights) > 1 else (highest(shift), 0.0)
         rates = tilted_rates(total, tilt)
         self._total = CompoundPoisson(total.weights, rates, total.origin, own_shifts, total.sigma)
         self.distribution = build(self._total, self._slopes, self._negligible, effort)
 
     def log_scale(self, points: Floats) -> Floats:
         """K(c) - K(h) + r x: the logarithm of each hypothesis's density over the tilted one."""
-        return self._log_scale_at_zero + self._slope_column * points[..., None, :]
+        at_zero = self._cumulants[:, :1] - self.cumulants
+        return at_zero[..., None] + self._slopes[..., None] * points[..., None, :]
 
-    def at(self, points: Floats, shares: Floats | None = None) -> LogTails:
+    def log_density_ratio(self, x: PerRow) -> PerRow:
+        """Of the second hypothesis to the first, at a point or an array of them. For one row."""
+        cumulant, slope = self.cumulants.item, self._slopes.item
+        return cumulant(0) - cumulant(1) + (slope(1) - slope(0)) * x
+
+    def at(
+        self, points: Floats, shares: Floats | None = None, with_errors: bool = True
+    ) -> LogTails:
         """The tails at `points`. Those with `shares` below 1 may be that much less precise."""
         if shares is None:
             shares = np.ones(len(points))
-        sums = self.distribution.tail(points - self.shift, shares)
-        # Ringing can take a vanishing tail below 0, by less than its error.
-        beyond = np.maximum(sums.beyond, 0.0)
-        self._latest_errors = sums.error
-        with np.errstate(divide="ignore"):
-            logs = np.log((beyond, beyond + sums.tie, sums.error, sums.unshared_error))
-            logs += self.log_scale(points)
-            without_tie, with_tie, error, unshared_error = logs[0], logs[1], logs[2], logs[3]
-            summed_side = np.minimum(with_tie, 0.0)
-            other_side = np.log(-np.expm1(np.minimum(without_tie, 0.0)))
-        lower = np.where(self._from_below, summed_side, other_side)
-        upper = np.where(self._from_below, other_side, summed_side)
-        return LogTails(lower, upper, error, unshared_error)
+        sums = self.distribution.tail(points - self.shift, shares, with_errors)
+        if with_errors:
+            self._latest_errors = sums.error
+        return _untilted(sums, self.log_scale(points), self._slopes[..., None])
+
+    def at_point(self, x: float) -> list[LogTails]:
+        """The same for a sum of one row at one point, as plain numbers for each hypothesis."""
+        if isinstance(self.distribution, FourierSeries):
+            sums = self.distribution.tail_at(x - self.shift)
+        else:
+            arrays = self.distribution.tail(np.array([x - self.shift]), np.ones(1))
+            sums = [TailSums(*numbers) for numbers in np.array(arrays)[:, 0, :, 0].T.tolist()]
+        self._latest_errors = [[[each.error] for each in sums]]
+        [[of_tilt, *cumulants]], [slopes] = self._cumulants.tolist(), self._slopes.tolist()
+        return [
+            _untilted(each, of_tilt - cumulant + slope * x, slope)
+            for each, cumulant, slope in zip(sums, cumulants, slopes, strict=True)
+        ]
+
+    def first_cdf_on_grid(self) -> tuple[Floats, Floats] | None:
+        """Close points and the first hypothesis's lower tail there, if those come cheaply."""
+        if not isinstance(self.distribution, FourierSeries):
+            return None
+        points, integrals = self.distribution.on_grid()
+        points, slope = points + self.shift, self._slopes.item(0)
+        log_scale = self._cumulants.item(0) - self._cumulants.item(1) + slope * points
+        summed_side = integrals * np.exp(np.minimum(log_scale, LARGEST_SUMMED_EXPONENT))
+        return points, summed_side if slope >= 0 else 1 - summed_side
 
     def refined(
         self, measure: Callable[[], tuple[T, float]], roughly: bool = False
@@ -128,14 +161,29 @@ class Tilted:
 
     def _try_harder(self, error: float) -> bool:
         """Build the distribution again with more effort, if there is any left."""
-        rows, _, points = self._latest_errors.shape
+        rows, _, points = np.shape(self._latest_errors)
         effort = next_effort(self.effort, error / self._rtol, rows, points)
         if effort is None:
             return False
         # What may be neglected depends on how small the tail turned out under this tilt.
-        absolute_error = float(self._latest_errors.mean(axis=0).max())
+        absolute_error = float(np.mean(self._latest_errors, axis=0).max())
         allowed = absolute_error * self._rtol / min(error, _LARGEST_TELLING_ERROR)
         negligible = min(_LEAST_TIGHTENING * self._negligible, allowed / _LATER_MARGIN)
         self._negligible, self.effort = max(negligible, _LEAST_NEGLIGIBLE), effort
         self.distribution = build_distribution(self._total, self._slopes, self._negligible, effort)
         return True
+
+
+def _untilted(sums: TailSums, log_scale: Any, slope: Any) -> LogTails:
+    """The formula above, for numbers or for arrays."""
+    # Ringing can take a vanishing tail below 0, by less than its error.
+    beyond = larger(sums.beyond, 0.0)
+    without_tie, with_tie, error, unshared_error = logs(
+        (beyond, beyond + sums.tie, sums.error, sums.unshared_error), plus=log_scale
+    )
+    summed_side = smaller(with_tie, 0.0)
+    other_side = log(-np.expm1(smaller(without_tie, 0.0)))
+    from_below = slope >= 0
+    lower = where(from_below, summed_side, other_side)
+    upper = where(from_below, other_side, summed_side)
+    return LogTails(lower, upper, error, unshared_error)

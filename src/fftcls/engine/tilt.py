@@ -27,6 +27,18 @@ from fftcls.engine.floating_point import (
     TINY_FACTOR,
     TINY_ROOT,
 )
+from fftcls.engine.per_row import (
+    PerRow,
+    any_row,
+    column,
+    larger,
+    row_dot,
+    row_max,
+    row_min,
+    row_sum,
+    smaller,
+    where,
+)
 
 # All calibrated, but for the last.
 _MOST_STEPS = 200
@@ -43,83 +55,74 @@ _NOT_ZERO = 1e-100  # derived: makes log1p(x) / x come out as 1 at x = 0
 def cumulant(total: CompoundPoisson, tilts: Floats) -> Floats:
     """K(c), for `tilts` of the shape (rows, any)."""
     growth = np.expm1(np.minimum(tilts[..., None] * total.weights[:, None], LARGEST_EXPONENT))
-    per_tilt = total.without_events()[:, None]
+    per_tilt = column(total.without_events())
     if total.sigma:
         per_tilt = per_tilt + 0.5 * total.sigma**2 * tilts
     return np.asarray(np.vecdot(growth, total.rates[:, None]) + tilts * per_tilt)
 
 
-def tilted_rates(total: CompoundPoisson, tilt: Floats) -> Floats:
+def tilted_rates(total: CompoundPoisson, tilt: PerRow) -> Floats:
     """lambda_i exp(c w_i), with one tilt for each row."""
-    return total.rates * np.exp(np.minimum(tilt[:, None] * total.weights, LARGEST_EXPONENT))
+    growth: Floats = np.exp(np.minimum(column(tilt) * total.weights, LARGEST_EXPONENT))
+    return total.rates * growth
 
 
 class _NewtonStep(NamedTuple):
-    size: Floats  # (x - K') / K''
-    variance_change: Floats  # relative, over that step: size K''' / K''
-    variance: Floats  # K''
+    size: PerRow  # (x - K') / K''
+    variance_change: PerRow  # relative, over that step: size K''' / K''
+    variance: PerRow  # K''
+
+    def scaled(self, largest_shrinkage: float) -> PerRow:
+        """The size times ln(1 + v) / v, for the change v of the variance: exact for one weight."""
+        change = self.variance_change + _NOT_ZERO
+        return self.size * (np.log1p(larger(change, -largest_shrinkage)) / change)
 
 
 class _SaddlePointEquation:
     """K'(c) = `target`, for each row."""
 
-    def __init__(self, total: CompoundPoisson, target: Floats | float) -> None:
-        squares = total.weights * total.weights
-        self._powers = np.array([total.weights, squares, squares * total.weights])
-        self._normal_variance = total.sigma**2
+    def __init__(self, total: CompoundPoisson, target: PerRow) -> None:
+        self._weights, self._normal_variance = total.weights, total.sigma**2
+        self._squares = total.weights * total.weights
+        self._cubes = self._squares * total.weights
         self._target = target - total.without_events()
 
-    def newton_step(self, tilt: Floats, rates: Floats) -> _NewtonStep:
+    def newton_step(self, tilt: PerRow, rates: Floats) -> _NewtonStep:
         """From `tilt`, at which the rates are `rates`."""
-        cumulants = np.vecdot(self._powers, rates)
-        mean, variance, third_cumulant = cumulants[0], cumulants[1], cumulants[2]
-        variance += self._normal_variance + TINY_ROOT
-        distance = self._target - mean
-        if self._normal_variance:
-            distance = distance - self._normal_variance * tilt
-        size = distance / variance
-        return _NewtonStep(size, third_cumulant / variance * size, variance)
+        mean = row_dot(self._weights, rates) + self._normal_variance * tilt
+        variance = row_dot(self._squares, rates) + (self._normal_variance + TINY_ROOT)
+        size = (self._target - mean) / variance
+        return _NewtonStep(size, row_dot(self._cubes, rates) / variance * size, variance)
 
 
-def saddle_point(total: CompoundPoisson, target: Floats | float) -> Floats:
-    """For each row, a tilt that brings the mean near `target`.
-
-    Each Newton step is scaled by ln(1 + v) / v, where v is its change of the variance. That makes
-    it exact if all bins have one weight.
-    """
+def saddle_point(total: CompoundPoisson, target: PerRow) -> Floats:
+    """For each row, a tilt that brings the mean near `target`, by Newton's method."""
     equation = _SaddlePointEquation(total, target)
-    tilt, rates = np.zeros(len(total.rates)), total.rates
-    lowest = highest = None
+    lowest = _LARGEST_LOG_GROWTH / row_min(total.weights, -TINY_FACTOR)
+    highest = _LARGEST_LOG_GROWTH / row_max(total.weights, TINY_FACTOR)
+    tilt, rates = 0.0, total.rates
     for _ in range(_MOST_STEPS):
-        newton, change, variance = equation.newton_step(tilt, rates)
-        moving = np.maximum(variance * newton * newton, np.abs(change)) > _NEAR_ENOUGH
-        if not np.count_nonzero(moving):
+        size, change, variance = newton = equation.newton_step(tilt, rates)
+        moving = larger(variance * size * size, abs(change)) > _NEAR_ENOUGH
+        if any_row(moving) and not total.sigma:
+            # At the end of the range the tilt would grow for ever, to no purpose.
+            moving &= ((row_sum(rates) >= _NO_EVENTS) | (change >= 0)) & (variance > 2 * TINY_ROOT)
+        if not any_row(moving):
             break
-        if not total.sigma:  # at the end of the range the tilt would grow for ever, to no purpose
-            at_end = (np.add.reduce(rates, axis=1) < _NO_EVENTS) & (change < 0)
-            moving = moving & ~at_end & (variance > 2 * TINY_ROOT)
-            if not np.count_nonzero(moving):
-                break
-        change += _NOT_ZERO
-        step = newton * (np.log1p(np.maximum(change, -_LARGEST_SHRINKAGE)) / change)
-        if lowest is None or highest is None:
-            weights = total.weights
-            lowest = _LARGEST_LOG_GROWTH / np.minimum.reduce(weights, axis=1, initial=-TINY_FACTOR)
-            highest = _LARGEST_LOG_GROWTH / np.maximum.reduce(weights, axis=1, initial=TINY_FACTOR)
-        step = np.maximum(step, lowest - np.maximum(tilt, 0.0))
-        step = np.minimum(step, highest - np.minimum(tilt, 0.0))
-        tilt = tilt + moving * step
+        step = larger(newton.scaled(_LARGEST_SHRINKAGE), lowest - larger(tilt, 0.0))
+        step = smaller(step, highest - smaller(tilt, 0.0))
+        tilt = tilt + where(moving, step, 0.0)
         rates = tilted_rates(total, tilt)
-    return tilt
+    return np.zeros(len(rates)) + tilt
 
 
 def tilt_near(total: CompoundPoisson, target: float, near: float) -> Floats:
     """One step from the tilt `near` towards the saddle point: a smooth function of the rates."""
-    tilt = np.full(len(total.rates), near)
-    newton = _SaddlePointEquation(total, target).newton_step(tilt, tilted_rates(total, tilt))
-    change = np.maximum(newton.variance_change, -_SINGLE_STEP_SHRINKAGE) + _NOT_ZERO
+    newton = _SaddlePointEquation(total, target).newton_step(near, tilted_rates(total, near))
+    change = larger(newton.variance_change, -_SINGLE_STEP_SHRINKAGE)
+    step = newton._replace(variance_change=change).scaled(_SINGLE_STEP_SHRINKAGE)
     longest = _SINGLE_STEP_LOG_GROWTH / np.abs(total.weights).max(initial=TINY_FACTOR)
-    return np.asarray(tilt + np.clip(newton.size * np.log1p(change) / change, -longest, longest))
+    return np.atleast_1d(near + np.clip(step, -longest, longest))
 
 
 class TiltAndMean(NamedTuple):
@@ -136,9 +139,9 @@ def tilt_to_depth(total: CompoundPoisson, sigmas: float) -> TiltAndMean:
     """
     weights, rates, origin = total.weights[0], total.rates[0], total.origin[0]
     moments = total.moments()
-    spread = math.sqrt(float(moments.variance[0]))
+    spread = math.sqrt(moments.variance)
     if sigmas == 0 or spread == 0:
-        return TiltAndMean(0.0, float(moments.mean[0]))
+        return TiltAndMean(0.0, float(moments.mean))
     goal = sigmas**2 / 2
     if total.sigma == 0 and not (weights * sigmas > 0).any():
         # The range ends at the outcome without events, whose depth is the total rate.
@@ -147,7 +150,7 @@ def tilt_to_depth(total: CompoundPoisson, sigmas: float) -> TiltAndMean:
     for _ in range(_MOST_STEPS):
         exponents = np.minimum(tilt * weights, LARGEST_SUMMED_EXPONENT)
         growth = np.expm1(exponents)
-        depth = float(rates @ (exponents * (growth + 1) - growth)) + (tilt * total.sigma) ** 2 / 2
+        depth = float(rates.dot(exponents * (growth + 1) - growth)) + (tilt * total.sigma) ** 2 / 2
         if abs(depth - goal) < DEPTH_TOLERANCE * goal:
             break
         if depth < goal:

@@ -13,13 +13,13 @@ that should be quickest is taken.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from functools import cache, lru_cache, partial
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fftcls.arrays import Complexes, Floats
+from fftcls.engine.per_row import column, highest, row_sum
 
 # Derived: with 4 cells for each frequency, no phase is more than pi / 4 from the grid, and the
 # first term left out of its Taylor series is (pi / 4)^14 / 14! = 4e-13.
@@ -32,7 +32,7 @@ _LARGEST_FOR_SINGLE_PRECISION = 1e6
 # Calibrated, for speed and memory alone.
 _TABLE_SIZE = 2**21  # complex numbers held at once
 _LEAST_TERMS_AT_ONCE = 16
-_FEW_ANGLES = 8
+_FEW_PHASES, _SOME_PHASES = 2**7, 2**11
 
 
 def fourier_sums(amounts: Floats, angles: Floats, count: int) -> Complexes:
@@ -48,12 +48,16 @@ def cosine_sums(amounts: Floats, angles: Floats, count: int) -> Floats:
     return _sums(amounts, angles, count, rough_real_part=True).real
 
 
-def phase_powers(angles: Floats, count: int, dtype: Any = complex) -> Complexes:
+def phase_powers(angles: Floats | float, count: int) -> Complexes:
     """exp(i k angles) for k below `count`, along a new first axis."""
-    table = np.empty((count, *angles.shape), dtype)
+    if not isinstance(angles, np.ndarray):
+        return np.exp(imaginary_integers(count) * angles)
+    if angles.size * count <= _FEW_PHASES:
+        return np.exp(np.multiply.outer(imaginary_integers(count), angles))
+    table = np.empty((count, *angles.shape), complex)
     table[0] = 1.0
-    factor = np.exp(1j * angles).astype(dtype, copy=False)
-    if angles.size < _FEW_ANGLES:
+    factor = np.exp(1j * angles)
+    if table.size <= _SOME_PHASES:
         table[1:] = factor
         return np.multiply.accumulate(table, out=table)
     done = 1
@@ -63,6 +67,24 @@ def phase_powers(angles: Floats, count: int, dtype: Any = complex) -> Complexes:
         if done >= count:
             return table
         factor *= factor
+
+
+@cache
+def imaginary_integers(count: int) -> Complexes:
+    """i k, for k below `count`."""
+    return np.asarray(1j * np.arange(count))
+
+
+def two_phase_tables(angles: Floats, count: int) -> tuple[Complexes, Complexes]:
+    """exp(i m p angles) and exp(i q angles), whose products are the phases of k = m p + q."""
+    stride = _stride(count)
+    both = phase_powers(np.array([stride * angles, angles]), stride)
+    return both[: count // stride, 0], both[:, 1]
+
+
+def _stride(count: int) -> int:
+    """m, which is about the root of `count`."""
+    return 1 << (count.bit_length() // 2)
 
 
 class _Costs(NamedTuple):
@@ -86,31 +108,30 @@ def _costs(rows: int, terms: int, count: int, shared_angles: bool) -> _Costs:
 def _sums(amounts: Floats, angles: Floats, count: int, rough_real_part: bool) -> Complexes:
     rows, terms = amounts.shape
     shared_angles = len(angles) < rows
-    totals = np.add.reduce(amounts, axis=1, keepdims=True)
-    largest_total = float(totals[0, 0] if rows == 1 else totals.max())
+    totals = row_sum(amounts)
+    largest_total = highest(totals)
     costs = _costs(rows, terms, count, shared_angles)
     fft_is_quickest = costs.fft < min(costs.one_table, costs.two_tables)
     if fft_is_quickest or largest_total > _LARGEST_TOTAL_FOR_TABLES:
         pairs = zip(amounts, np.broadcast_to(angles, amounts.shape), strict=True)
         return np.stack([_by_fft(row, row_angles, count) for row, row_angles in pairs])
 
-    route: Callable[[Floats, Floats, int], Any]
     if costs.one_table < costs.two_tables:
         route, numbers_per_term = _by_one_table, count
     else:
         route, numbers_per_term = _by_two_tables, rows * math.isqrt(count)
-        if rough_real_part:
-            single = largest_total * count < _LARGEST_FOR_SINGLE_PRECISION
-            route = partial(_real_part_by_two_tables, single_precision=single)
+        if rough_real_part and largest_total * count < _LARGEST_FOR_SINGLE_PRECISION:
+            route = _real_part_by_two_tables
         if shared_angles:
             angles = np.broadcast_to(angles, amounts.shape)
     width = max(_LEAST_TERMS_AT_ONCE, _TABLE_SIZE // numbers_per_term)
+    sums: Any
     if terms <= width:
         sums = route(amounts, angles, count)
     else:
         parts = (slice(at, at + width) for at in range(0, terms, width))
         sums = sum(route(amounts[:, part], angles[:, part], count) for part in parts)
-    sums -= totals
+    sums -= column(totals)
     return np.asarray(sums)
 
 
@@ -120,35 +141,32 @@ def _by_one_table(amounts: Floats, angles: Floats, count: int) -> Complexes:
     return np.asarray(amounts @ table.view(float)).view(complex)
 
 
-def _two_tables(
-    amounts: Floats, angles: Floats, count: int, sign: float, dtype: Any
-) -> tuple[Complexes, Complexes]:
-    """a exp(i m p theta) and exp(sign i q theta), for k = m p + q with m about sqrt(count)."""
-    stride = 1 << (count.bit_length() // 2)
-    both = phase_powers(_multiples(stride, sign) * angles, stride, dtype)
-    return both[: count // stride, 0] * amounts.astype(dtype), both[:, 1]
+def _by_two_tables(amounts: Floats, angles: Floats, count: int) -> Complexes:
+    """For few terms: the product of two short tables, in place of one long one."""
+    coarse, fine = two_phase_tables(angles, count)
+    sums = (coarse * amounts).transpose(1, 0, 2) @ fine.transpose(1, 2, 0)
+    return sums.reshape(len(amounts), count)
+
+
+def _real_part_by_two_tables(amounts: Floats, angles: Floats, count: int) -> Any:
+    """The same from cos(u + v) = cos u cos v - sin u sin v, in single precision, which is quick."""
+    rows, terms = amounts.shape
+    stride, table = _stride(count), _multiples_and_quarter_turns(count)
+    angles_and_ones = np.ones((rows, 2, terms), np.float32)
+    angles_and_ones[:, 0] = angles
+    # For each multiple of the angles, their cosines and then their sines.
+    waves = np.cos(table @ angles_and_ones)
+    coarse = waves[:, 2 * stride :] * amounts.astype(np.float32)[:, None]
+    fine = waves[:, : 2 * stride].reshape(rows, -1, 2 * terms)
+    return (coarse.reshape(rows, -1, 2 * terms) @ fine.mT).reshape(rows, count)
 
 
 @cache
-def _multiples(stride: int, sign: float) -> Floats:
-    """Of the angles, for the two tables."""
-    return np.array([stride, sign])[:, None, None]
-
-
-def _by_two_tables(amounts: Floats, angles: Floats, count: int) -> Complexes:
-    """For few terms: the product of two short tables, in place of one long one."""
-    coarse, fine = _two_tables(amounts, angles, count, 1.0, complex)
-    return (coarse.transpose(1, 0, 2) @ fine.transpose(1, 2, 0)).reshape(len(amounts), count)
-
-
-def _real_part_by_two_tables(
-    amounts: Floats, angles: Floats, count: int, single_precision: bool
-) -> Any:
-    """Re(u v) is the real scalar product of u and the conjugate of v."""
-    complex_type, real_type = (np.complex64, np.float32) if single_precision else (complex, float)
-    coarse, conjugate = _two_tables(amounts, angles, count, -1.0, complex_type)
-    sums = coarse.view(real_type).transpose(1, 0, 2) @ conjugate.view(real_type).transpose(1, 2, 0)
-    return sums.reshape(len(amounts), count)
+def _multiples_and_quarter_turns(count: int) -> Any:
+    """The multiples -q and then m p, each once with the phase 0 and once with -pi / 2."""
+    stride = _stride(count)
+    multiples = [*range(0, -stride, -1), *range(0, count, stride)]
+    return np.array([(k, phase) for k in multiples for phase in (0, -math.pi / 2)], np.float32)
 
 
 def _by_fft(amounts: Floats, angles: Floats, count: int) -> Complexes:

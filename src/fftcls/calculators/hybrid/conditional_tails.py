@@ -154,4 +154,4 @@ class _ShortSeries:
         if self._window is None:
             self._window = padded_window(total, _OUTSIDE_CONTROL_WINDOW)
         coefficients = fourier_coefficients(total, self._window, self._frequencies)
-        return FourierSeries(coefficients, self._window, slopes, HiddenErrors(*np.ones((3, 1))))
+        return FourierSeries(coefficients, self._window, slopes, HiddenErrors(0.0, 0.0, floor=1.0))

@@ -190,17 +190,17 @@ class Marginal:
                 return np.asarray(weights @ np.exp(log_lower))
             return np.asarray(1 + weights @ np.expm1(log_lower))  # the draws serve the upper tail
 
-        def probe(points: Floats, shares: Floats) -> tuple[Floats, Floats]:
+        def probe(points: Floats, shares: Floats, may_be_final: bool) -> tuple[Floats, Floats]:
             return cdf(points), np.ones(len(points))
 
         distribution, rtol = tilted.distribution, _LOCATING_LOOSENESS * self.rtol
         width = (distribution.high - distribution.low) / _BRACKETS_IN_RANGE
-        levels = np.array([level])
-        found = bracket_levels(probe, distribution, tilted.shift, levels, width, rtol, near)
-        ends = np.concatenate([found.below, found.above])
+        [found] = bracket_levels(probe, distribution, tilted.shift, [level], width, rtol, near)
+        ends = np.array([found.below, found.above])
         errors = weights @ np.exp(np.minimum(tilted.at(ends).error[:, 0], 0.0)) / level
-        below, above = ends.tolist()
-        return _Bracket(below, above, bool(found.jump[0]), float(cdf(ends)[1])), float(errors.max())
+        return _Bracket(found.below, found.above, found.jump, float(cdf(ends)[1])), float(
+            errors.max()
+        )
 
 
 def _encloses(tails: Averaged, level: float, miss: float) -> bool:

@@ -68,7 +68,7 @@ def _gradient(
     """g = (dK / dz) / r, which near the mean is the gradient of the mean over the width."""
     weights = total.weights[0]
     if abs(sigmas) < _NEAR_THE_MEAN or not tilt:
-        factors = weights / math.sqrt(total.moments().variance[0] + TINY)
+        factors = weights / math.sqrt(total.moments().variance + TINY)
     else:
         factors = np.expm1(np.minimum(tilt * weights, LARGEST_SUMMED_EXPONENT)) / sigmas
     return statistic.rate_gradient(centre, factors)
