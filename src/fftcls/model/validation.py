@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from weakref import WeakSet
 
 import numpy as np
 
@@ -14,9 +15,10 @@ from fftcls.histograms.templates import Binning
 from fftcls.model.counts import ALMOST_WHOLE, is_prediction, is_round_off, rounding_matters
 from fftcls.model.findings import Finding, announce, report
 from fftcls.model.nominal import nominal_template
-from fftcls.model.parts import AnyChannel, ChannelParts, UnbinnedParts, altered
+from fftcls.model.parts import AnyChannel, ChannelParts, Morphing, UnbinnedParts, altered
 
 _ASIMOV_REMEDY = "For Asimov data, use the model's asimov() or with_data(..., asimov=True)."
+_FINITE: WeakSet[Morphing] = WeakSet()  # already checked: the points of a scan share most
 
 
 def place_of(name: str, sources: Sequence[str] = ()) -> str:
@@ -129,17 +131,24 @@ def _check_finite(channel: ChannelParts) -> None:
     for sample in channel.samples:
         arrays.append((sample.yields, "sample", sample.name))
         arrays.append((sample.variances, "variances of sample", sample.name))
-        variations = sample.morphing.variations if sample.morphing else ()
-        sides = [side for variation in variations for side in (variation.down, variation.up)]
-        if not sides or np.isfinite(np.concatenate(sides)).all():  # all at once: they are many
+        if sample.morphing is None or _is_finite(sample.morphing):
             continue
-        for variation in variations:
+        for variation in sample.morphing.variations:
             what = f"variation {variation.parameter!r} of sample"
             arrays += (variation.down, what, sample.name), (variation.up, what, sample.name)
     for values, what, name in arrays:
         if values is not None and np.count_nonzero(np.isfinite(values)) < values.size:
             place = f"{_place(channel)}, {what}" + ("" if name is None else f" {name!r}")
             require_finite(values, place, binning_of(channel).axes)
+
+
+def _is_finite(morphing: Morphing) -> bool:
+    if morphing not in _FINITE:
+        sides = [side for each in morphing.variations for side in (each.down, each.up)]
+        if sides and not np.isfinite(np.concatenate(sides)).all():  # all at once: they are many
+            return False
+        _FINITE.add(morphing)
+    return True
 
 
 def _with_fractional_data(

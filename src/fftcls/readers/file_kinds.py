@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import re
-from functools import lru_cache
+from collections import deque
 from typing import Any, Literal, NamedTuple
 
 from fftcls.errors import InputError
@@ -41,7 +41,11 @@ class Input(NamedTuple):
     content: Any = None  # the text of a card or of XML, or a JSON value, which is never changed
     digests: Any = None  # a dict of those of a JSON value, as far as they have been needed
     is_file: bool = True
-    morphings: Any = None  # a dict for `Workspace`, which lives as long as the JSON value
+    samples: Any = None  # a dict for `Workspace`, which lives as long as the JSON value
+
+
+# A scan loads one workspace for every point. Contents are compared, so this is never stale.
+_remembered: deque[tuple[bytes, Input]] = deque(maxlen=2)
 
 
 def kind_of(path: Path, *, wants_model: bool = False) -> Kind:
@@ -63,7 +67,7 @@ def in_memory(value: Any, name: str) -> Input:
     from fftcls.readers.workspace.schema import as_json
 
     document = as_json(value, name)
-    return Input(name, _kind_of_json(document, name), document, {}, is_file=False, morphings={})
+    return Input(name, _kind_of_json(document, name), document, {}, is_file=False, samples={})
 
 
 def open_input(path: str) -> Input:
@@ -73,6 +77,9 @@ def open_input(path: str) -> Input:
     if "://" in path or (os.path.isfile(path) and _is_root(read_bytes(path, 8))):
         return Input(path, "root")
     raw = read_bytes(path)
+    for known_raw, known in tuple(_remembered):
+        if known.name == path and known_raw == raw:
+            return known
     if is_tar(raw):
         return Input(path, "archive")
     start = beginning(raw)
@@ -84,7 +91,11 @@ def open_input(path: str) -> Input:
             return Input(path, "histfactory", decode_text(raw, path))
         return Input(path, "table", raw)
     if _JSON_START.match(start):
-        return (_remembered if len(raw) <= _MAX_REMEMBERED_BYTES else _parsed)(raw, path)
+        document = parse_json(raw, path)
+        found = Input(path, _kind_of_json(document, path), document, {}, samples={})
+        if len(raw) <= _MAX_REMEMBERED_BYTES and found.kind != "patch":
+            _remembered.append((raw, found))
+        return found
     text = decode_text(raw, path)
     if _CARD_LINE.search(text):
         return Input(path, "datacard", text)
@@ -130,15 +141,6 @@ def _holds_histograms(value: Any) -> bool:
     return isinstance(value, dict) and (
         "uhi_schema" in value or any(map(_holds_histograms, value.values()))
     )
-
-
-def _parsed(raw: bytes, path: str) -> Input:
-    document = parse_json(raw, path)
-    return Input(path, _kind_of_json(document, path), document, {}, morphings={})
-
-
-# A scan loads one workspace for every point. The key is the content, so it is never stale.
-_remembered = lru_cache(maxsize=2)(_parsed)
 
 
 def as_path(path: Any) -> str:

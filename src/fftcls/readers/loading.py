@@ -253,7 +253,7 @@ def _patched(
     place = f"{path} with {' and '.join(names)}" if names else path
     patched = Workspace(document, path, place, sources, measurement)
     if patches:
-        patched.share_morphings(workspace.content, workspace.morphings)
+        patched.share_samples(workspace.content, workspace.samples)
     return patched
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,7 +36,6 @@ _DEFAULTS = {
     "staterror": _Defaults(1.0, 1e-10, 10.0, ("auxdata", "sigmas")),
 }
 MODIFIER_TYPES = tuple(_DEFAULTS)
-_UNIT_NORMAL = Normal()
 
 
 @dataclass
@@ -49,13 +49,18 @@ class Request:
     relative_errors: list[float] = field(default_factory=list)
 
 
+@lru_cache(maxsize=4096)  # each point of a scan asks for the same ones
+def _unit_normal(name: str, start: float, low: float, high: float) -> Parameter:
+    return Parameter(name, Normal(), start, low, high)
+
+
 def parameters_for(
     name: str, request: Request, settings: dict[str, Any] | None, measurement: str
 ) -> list[Parameter]:
     kind, size = request.kind, len(request.names)
     start, low, high, allowed = _DEFAULTS[kind]
     if settings is None and kind in ("normsys", "histosys"):  # most are
-        return [Parameter(name, _UNIT_NORMAL, start, low, high)]
+        return [_unit_normal(name, start, low, high)]
 
     settings = settings or {}
     place = f"{measurement}, parameter {name!r}"

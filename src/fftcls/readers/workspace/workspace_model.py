@@ -5,8 +5,7 @@ from __future__ import annotations
 import reprlib
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
-from itertools import compress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,37 +18,25 @@ from fftcls.model.channel import Channel, channel_from_parts
 from fftcls.model.findings import is_blinded, report
 from fftcls.model.parts import (
     BinFactors,
-    Linear,
-    LogNormal,
-    Morphing,
     Sample,
-    Variation,
 )
-from fftcls.readers.combining import Contribution, Declaration, looks_like_a_slip
+from fftcls.readers.combining import Contribution, Declaration
 from fftcls.readers.workspace.measurement import (
-    MODIFIER_TYPES,
-    PER_BIN,
     SETTINGS,
     Request,
     parameters_for,
 )
 from fftcls.readers.workspace.schema import (
     by_name,
-    is_number,
     items,
     numbers,
     record,
-    table,
     text,
 )
+from fftcls.readers.workspace.workspace_samples import OF_OWN_BINS, ReadSample, read_sample
 
-_MODIFIER_KEYS = frozenset({"name", "type", "data"})
-_NORMSYS_KEYS = frozenset({"lo", "hi"})
-_HISTOSYS_KEYS = frozenset({"lo_data", "hi_data"})
-_OF_OWN_BINS = ("shapesys", "staterror")
 _INTERPOLATED = frozenset({"normsys", "histosys"})
 _WIDE_LUMI = 0.5  # a relative width beyond which it is more likely a percentage than meant
-_SMALL_HISTOSYS = 0.25  # of the nominal sum: templates below it are more likely changes than yields
 
 
 @dataclass
@@ -69,8 +56,8 @@ class Workspace:
         self, document: Any, path: str, place: str, sources: Sequence[str], measurement: str | None
     ) -> None:
         self.path, self.place, self.sources = path, place, list(sources)
-        self.morphings: dict[int, Morphing | None] = {}
-        self.unpatched: set[int] = set()
+        self._known: dict[Any, ReadSample] = {}
+        self._unpatched: set[int] = set()
         record(document, place, {"channels", "observations", "measurements", "version"})
         if document["version"] != "1.0.0":
             version = reprlib.repr(document["version"])
@@ -95,16 +82,24 @@ class Workspace:
             config["parameters"], f"{where}, parameters", {"name"}, SETTINGS, may_be_empty=True
         )
 
-    def share_morphings(self, unpatched: Any, morphings: dict[int, Morphing | None]) -> None:
-        """Read the histosys of a sample that no patch changes only once for all points of a scan.
+    def share_samples(self, unpatched: Any, known: dict[Any, ReadSample]) -> None:
+        """Read a sample that no patch changes only once for all points of a scan.
 
-        `morphings` keeps them by the id of their sample in `unpatched`, and must not outlive that.
+        `known` keeps them by their id in `unpatched`, and must not outlive that.
         """
-        self.morphings = morphings
+        self._known = known
         with suppress(TypeError, KeyError):  # a patch may have mended what is malformed
-            self.unpatched = {
+            self._unpatched = {
                 id(s) for channel in unpatched["channels"] for s in channel["samples"]
             }
+
+    def read_sample(self, spec: dict[str, Any], place: str, size: int) -> ReadSample:
+        key = id(spec), size, self.poi
+        read = self._known.get(key) or read_sample(spec, place, size, self.poi)
+        # A warning names the patch, so it must be given anew.
+        if id(spec) in self._unpatched and not read.warnings:
+            self._known[key] = read
+        return read
 
     def own_names(self) -> set[str]:
         """The names that are not to be shared with another file: they belong to its bins."""
@@ -112,9 +107,7 @@ class Workspace:
         with suppress(TypeError, KeyError):  # what is malformed is reported when it is built
             for sample in (s for channel in self.channels.values() for s in channel["samples"]):
                 names.update(
-                    str(each["name"])
-                    for each in sample["modifiers"]
-                    if each["type"] in _OF_OWN_BINS
+                    str(each["name"]) for each in sample["modifiers"] if each["type"] in OF_OWN_BINS
                 )
         return names
 
@@ -159,7 +152,7 @@ class _Builder:
                 self.warn("lumi", f"{self.workspace.measurement}, parameter 'lumi'", message)
 
     def known_as(self, name: str, kind: str) -> str:
-        return self.names.get(name, name) if kind in _OF_OWN_BINS else name
+        return self.names.get(name, name) if kind in OF_OWN_BINS else name
 
     def channel(self, name: str) -> Channel:
         workspace = self.workspace
@@ -195,71 +188,17 @@ class _Builder:
         )
 
     def sample(self, spec: dict[str, Any], place: str, size: int) -> Sample:
-        yields = numbers(spec["data"], place, size)
-        modifiers = self.modifiers(spec["modifiers"], place)
-        poi = self.workspace.poi
-        is_signal = any((kind, poi) in modifiers for kind in ("normfactor", "shapefactor", "lumi"))
-        factors: list[LogNormal | Linear] = []
+        sample, modifiers, warnings = self.workspace.read_sample(spec, place, size)
+        self.result.warnings += warnings
         bin_factors: list[BinFactors] = []
-        shapes: dict[str, Any] = {}
-        variances = None
-        for (kind, name), data in modifiers.items():
-            if kind == "normsys":
-                down, up = _normsys(data, place, name)
-                if looks_like_a_slip(down, up):
-                    message = (
-                        f"'lo' is {down:g} and 'hi' is {up:g}. This looks like a slip, and is used "
-                        "as it is. They are factors on the yield: for 6 %, write 0.94 and 1.06."
-                    )
-                    self.warn("normsys", f"{place}, normsys {name!r}", message)
-                if down != 1 or up != 1:
-                    factors.append(LogNormal(name, down, up, "pyhf"))
-            elif kind == "histosys":
-                shapes[name] = data
-            elif kind in _OF_OWN_BINS:
-                errors = numbers(data, f"{place}, {kind} {name!r}", size)
-                if variances is None or kind == "staterror":
-                    variances = errors**2
-                bin_factors.append(self.bin_errors(kind, name, place, yields, errors, is_signal))
-            elif data is not None or (kind == "lumi" and name != "lumi"):
-                rule = "the name 'lumi' and " if kind == "lumi" else ""
-                raise InputError(f'{place}, {kind} {name!r}: it must have {rule}"data": null.')
-            elif name == poi and (kind == "normfactor" or size == 1):
-                continue
+        for (kind, name), errors in modifiers.items():
+            if errors is not None:
+                bin_factors.append(self.bin_errors(kind, name, place, sample, errors))
             elif kind == "shapefactor":
                 bin_factors.append(self.shape_factor(name, place, size))
-            else:
-                factors.append(Linear(name))
-            request = self.requests.get(name)
-            if kind not in PER_BIN and (request is None or request.kind != kind):
+            elif (request := self.requests.get(name)) is None or request.kind != kind:
                 self.request(kind, name, place).names[:] = [name]
-
-        if (morphing := self.workspace.morphings.get(id(spec))) is None and shapes:
-            warnings = len(self.result.warnings)
-            morphing = self.morphing(shapes, yields, place)
-            # A warning names the patch, so it must be given anew.
-            if id(spec) in self.workspace.unpatched and len(self.result.warnings) == warnings:
-                self.workspace.morphings[id(spec)] = morphing
-        return Sample(
-            spec["name"], is_signal, yields, variances, tuple(factors), morphing, tuple(bin_factors)
-        )
-
-    def modifiers(self, specs: Any, place: str) -> dict[tuple[str, str], Any]:
-        found: dict[tuple[str, str], Any] = {}
-        for index, spec in enumerate(items(specs, f"{place}, modifiers", may_be_empty=True)):
-            if type(spec) is not dict or spec.keys() != _MODIFIER_KEYS:
-                record(spec, f"{place}, modifier {index}", _MODIFIER_KEYS)
-            key = kind, name = spec["type"], spec["name"]
-            if type(name) is not str or kind not in MODIFIER_TYPES:
-                raise InputError(
-                    f"{place}, modifier {text(name, f'{place}, modifier {index}')!r}: its type "
-                    f"{reprlib.repr(kind)} is not one of {', '.join(MODIFIER_TYPES)}."
-                )
-            if found.get(key, spec["data"]) != spec["data"]:
-                message = "it occurs twice. As in pyhf, the last one counts."
-                self.warn("modifier twice", f"{place}, {kind} {name!r}", message)
-            found[key] = spec["data"]
-        return found
+        return replace(sample, bin_factors=tuple(bin_factors)) if bin_factors else sample
 
     def request(self, kind: str, name: str, place: str) -> Request:
         request = self.requests.get(name)
@@ -297,9 +236,9 @@ class _Builder:
         return BinFactors(tuple(request.names[:size]))
 
     def bin_errors(
-        self, kind: str, name: str, place: str, yields: Floats, errors: Floats, is_signal: bool
+        self, kind: str, name: str, place: str, sample: Sample, errors: Floats
     ) -> BinFactors:
-        request = self.request(kind, name, place)
+        request, yields = self.request(kind, name, place), sample.yields
         if kind == "shapesys":
             if request.names:
                 raise InputError(
@@ -308,7 +247,7 @@ class _Builder:
                 )
             place = f"{place}, shapesys {name!r}"
             request.relative_errors = self.relative_errors(
-                errors, yields, place, of_signal=is_signal
+                errors, yields, place, of_signal=sample.is_signal
             )
             return self.extend(request, name, len(yields))
         if name not in self.staterrors:
@@ -318,7 +257,7 @@ class _Builder:
         with np.errstate(over="ignore"):  # an infinite width is refused with its parameter
             summed.yields += yields
             summed.variances += errors**2
-        summed.has_signal |= is_signal
+        summed.has_signal |= sample.is_signal
         return summed.factors
 
     def relative_errors(
@@ -347,38 +286,3 @@ class _Builder:
         with np.errstate(all="ignore"):
             ratios: list[float] = np.where(floats, errors / np.abs(yields), 0.0).tolist()
         return ratios
-
-    def morphing(self, shapes: dict[str, Any], yields: Floats, place: str) -> Morphing | None:
-        rows: list[Any] = []
-        for name, data in shapes.items():
-            if type(data) is not dict or data.keys() != _HISTOSYS_KEYS:
-                record(data, f"{place}, histosys {name!r}", _HISTOSYS_KEYS)
-            rows += data["lo_data"], data["hi_data"]
-        places = (
-            f"{place}, histosys {name!r}, {side}_data" for name in shapes for side in ("lo", "hi")
-        )
-        templates = table(rows, places, len(yields)).reshape(len(shapes), 2, -1)
-        # Changes have opposite signs, whereas a poorly filled template is merely small.
-        low, high = np.sort(templates.sum(axis=2)).T
-        for name in compress(shapes, (low < 0) & (abs(high) < _SMALL_HISTOSYS * yields.sum())):
-            message = (
-                "both templates lie far below the nominal one. This looks like a slip, and is used "
-                "as it is. 'lo_data' and 'hi_data' are whole yields, not their changes."
-            )
-            self.warn("histosys", f"{place}, histosys {name!r}", message)
-        changes = templates - yields
-        variations = map(Variation, shapes, changes[:, 0], changes[:, 1])
-        effective = tuple(compress(variations, np.ravel(changes.any(axis=(1, 2)))))
-        return Morphing(effective) if effective else None
-
-
-def _normsys(data: Any, place: str, name: str) -> tuple[float, float]:
-    if type(data) is not dict or data.keys() != _NORMSYS_KEYS:
-        record(data, f"{place}, normsys {name!r}", _NORMSYS_KEYS)
-    down, up = data["lo"], data["hi"]
-    if not (is_number(down) and is_number(up) and down > 0 and up > 0):
-        raise InputError(
-            f"{place}, normsys {name!r}: 'lo' and 'hi' are factors on the yield, so they must be "
-            f"positive numbers, not {reprlib.repr(down)} and {reprlib.repr(up)}."
-        )
-    return float(down), float(up)
