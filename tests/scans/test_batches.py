@@ -10,7 +10,7 @@ import pytest
 
 import fftcls
 from fftcls import Channel, Covariance, FreeNorm, MCStats, Model, Rate, Shape, Sideband
-from fftcls.calculators.many_signals.signal_rows import all_but_signal_yields
+from fftcls.likelihood.family import all_but_signals
 from fftcls.model import correlated_shifts, parts
 from fftcls.scans.batches import FEWEST_POINTS
 from fftcls.scans.scan_task import ScanTask
@@ -128,7 +128,7 @@ def test_a_doubtful_point_is_reported_as_by_a_single_call(signal, keywords, mess
     assert single_calls == [models[5]]
 
 
-def test_a_possible_second_minimum_is_left_to_single_calls(single_calls):
+def test_a_possible_second_minimum_without_signal_is_left_to_single_calls(single_calls):
     one_sided = Rate("model", (1.5, 1.5), samples="fakes")
     models = family(uncertainties=[one_sided], data=[40, 22, 14, 10])
     with pytest.warns(fftcls.FftclsWarning, match="second minimum"):
@@ -136,10 +136,80 @@ def test_a_possible_second_minimum_is_left_to_single_calls(single_calls):
     assert len(single_calls) == len(models)
 
 
+def patched(seed):
+    """Its signal has one-sided variations and a part in the staterror, as in a patchset."""
+    rng = np.random.default_rng(seed)
+    signal = rng.uniform(0.2, 1, 4) * rng.uniform(2, 25)
+
+    def sample(name, yields, errors, *modifiers):
+        staterror = {"name": "stat", "type": "staterror", "data": errors * yields}
+        return {"name": name, "data": yields, "modifiers": [*modifiers, staterror]}
+
+    def histosys(name, down, up):
+        return {"name": name, "type": "histosys", "data": {"lo_data": down, "hi_data": up}}
+
+    down, up = signal * rng.uniform(0.6, 1.05, (2, 4))
+    of_signal = [
+        {"name": "mu", "type": "normfactor", "data": None},
+        {"name": "theory", "type": "normsys", "data": {"lo": rng.uniform(0.8, 1), "hi": 1.1}},
+        histosys("resolution", down, up),
+    ]
+    samples = [
+        sample(f"signal{seed}", signal, rng.uniform(0.05, 0.2), *of_signal),
+        sample("top", TOP + FAKES, 0.08, histosys("scale", 0.9 * TOP + FAKES, 1.1 * TOP + FAKES)),
+    ]
+    return fftcls.load(
+        {
+            "channels": [{"name": "sr", "samples": samples}],
+            "observations": [{"name": "sr", "data": DATA}],
+            "measurements": [{"name": "search", "config": {"poi": "mu", "parameters": []}}],
+            "version": "1.0.0",
+        }
+    )
+
+
+@pytest.mark.filterwarnings("ignore::fftcls.FftclsWarning")
+@pytest.mark.parametrize("method", ["asymptotic", "profile"])
+def test_signals_with_their_own_variations_get_the_minima_and_warnings_of_single_calls(
+    method, single_calls, monkeypatch
+):
+    models = {seed: patched(seed) for seed in range(FEWEST_POINTS)}
+    scan = fftcls.scan(models, compute="cls", method=method)
+    band = scan.cls_expected
+    assert len(single_calls) <= 2
+    monkeypatch.setattr("fftcls.scans.batches.FEWEST_POINTS", 1000)
+    singly = fftcls.scan(models, compute="cls", method=method)
+    assert_agree(scan.cls, scan.rel_error, singly.cls, singly.rel_error)
+    assert_agree(band, scan.cls_expected_error, singly.cls_expected, singly.cls_expected_error)
+    assert scan.warnings == singly.warnings
+    assert "second minimum in 'resolution'" in scan.warnings[0]
+
+
+@pytest.mark.filterwarnings("ignore::fftcls.FftclsWarning")
+def test_the_limits_of_such_signals_are_those_of_single_calls(single_calls):
+    models = {seed: patched(seed) for seed in range(FEWEST_POINTS)}
+    scan = fftcls.scan(models, method="asymptotic")
+    batched = [row for row, each in models.items() if each not in single_calls]
+    assert len(batched) > 5
+    for row in batched[:5]:
+        limit = fftcls.upper_limit(models[row], method="asymptotic")
+        assert_agree(scan.observed[row], scan.rel_error[row], limit.observed, limit.rel_error)
+        errors = scan.expected_error[row]
+        assert_agree(scan.expected[row], errors, limit.expected, limit.expected_error)
+        assert not limit.warnings
+
+
+def test_one_odd_point_does_not_end_a_batch(single_calls):
+    models = family() | {99: model([1, 2, 3, 4])}
+    models[7] = model([1, 2, 3, 4], fakes=2 * FAKES)
+    fftcls.scan(models, compute="cls", method="asymptotic")
+    assert single_calls == [models[7]]
+
+
 def test_a_point_on_another_background_is_not_taken_into_the_batch(single_calls):
     models = family() | {98: model([1, 2, 3, 4], fakes=2 * FAKES), 99: model([1, 2, 3, 4])}
     scan = fftcls.scan(models, compute="cls", method="asymptotic")
-    assert single_calls == [models[98], models[99]]
+    assert single_calls == [models[98]]
     assert scan.cls[-2] == fftcls.hypotest(models[98], method="asymptotic").cls
 
 
@@ -154,14 +224,14 @@ def test_a_point_on_another_background_is_not_taken_into_the_batch(single_calls)
     ],
 )
 def test_only_the_signal_may_differ(change):
-    usual = all_but_signal_yields(model([1, 2, 3, 4], KINDS["shape"]))
-    assert usual == all_but_signal_yields(model([4, 0, 1, 1], KINDS["shape"]))
+    usual = all_but_signals(model([1, 2, 3, 4], KINDS["shape"]))
+    assert usual == all_but_signals(model([4, 0, 1, 1], KINDS["shape"]))
     changed = model([1, 2, 3, 4], **{"uncertainties": KINDS["shape"], **change})
-    assert usual != all_but_signal_yields(changed)
+    assert usual != all_but_signals(changed)
 
 
 def test_no_new_field_of_a_model_escapes_the_comparison():
-    """If this fails, add the field to `all_but_signal_yields`, unless it changes no number."""
+    """If this fails, add the field to `all_but_signals`, unless it changes no number."""
     classes = (parts.ChannelParts, parts.Sample, parts.BinFactors, parts.BinShifts)
     sizes = [len(dataclasses.fields(c)) for c in (*classes, correlated_shifts.CorrelatedShifts)]
     assert sizes == [17, 8, 1, 2, 6]
@@ -190,6 +260,10 @@ def test_batches_work_with_a_checkpoint_workers_and_loaders(tmp_path, single_cal
     with ThreadPoolExecutor(1) as pool:
         by_workers = fftcls.scan(models, executor=pool, compute="cls", method="asymptotic")
     assert single_calls[len(models) + 1 :] == [models[99]]
-    for scan in (resumed, by_workers):
+    with ThreadPoolExecutor(1) as pool:
+        keywords = {"masses": list(models), "executor": pool, "method": "asymptotic"}
+        loaded_by_workers = fftcls.scan(models.get, compute="cls", **keywords)
+    assert single_calls[len(models) + 1 :] == [models[99]] * 2
+    for scan in (resumed, by_workers, loaded_by_workers):
         assert np.array_equal(scan.cls_expected, wanted.cls_expected)
         assert np.array_equal(scan.cls, wanted.cls)

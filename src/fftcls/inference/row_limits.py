@@ -52,12 +52,12 @@ class RowLimits:
         guess, slope = self._first_guess(), self._normal_limit(0.0)[1]
         median = found[MEDIAN] = self._search(MEDIAN, guess, np.full(len(guess), slope))
         if self._shared.is_blind:
-            self._check_larger_mu(MEDIAN, median)
+            self._check_as_quoted(MEDIAN, median)
         else:
             z, rows = np.zeros(len(guess)), self._live_rows()
             z[rows] = np.clip(self._asymptotic.observed_z(median.mu[rows], rows), *_USUAL_OUTCOMES)
             found[None] = self._from_neighbour(None, z, median, 0.0)
-            self._check_larger_mu(None, found[None])
+            self._check_as_quoted(None, found[None])
         for index, inner in ((3, MEDIAN), (4, 3), (1, MEDIAN), (0, 1)):
             found[index] = self._from_neighbour(
                 index, BAND_SIGMAS[index], found[inner], BAND_SIGMAS[inner]
@@ -130,9 +130,12 @@ class RowLimits:
         log_cls, rel_error = self._tests.cls(outcome, mu, rows)
         return np.log(-log_cls / self._depth), rel_error / self._depth
 
-    def _check_larger_mu(self, outcome: int | None, limit: Crossings) -> None:
-        """Where the single call would look whether larger mu are excluded too, they must be."""
+    def _check_as_quoted(self, outcome: int | None, limit: Crossings) -> None:
+        """Its fits must need no warning. And where the single call would look whether larger mu
+        are excluded too, they must be.
+        """
         shared = self._shared
+        shared.doubtful[list(shared.warnings())] = True
         is_suspect = limit.slope < _SLOPE_MARGIN * FLAT_SLOPE
         is_suspect |= len(shared.likelihood.nonlinear.positions) > 0
         for factor in PROBES:

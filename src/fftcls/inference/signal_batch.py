@@ -1,7 +1,7 @@
-"""CLs and limits for many models that differ only in the yields of their signals.
+"""CLs and limits for many models that differ only in their signals.
 
-Each result is that of the single call, within its error, where that call would give no warning.
-For any other model the result is None, and the single call must be made.
+Each result is that of the single call, within its error. Where that is in doubt the result is
+None, and the single call must be made. So it is for a limit that would come with a warning.
 """
 
 from __future__ import annotations
@@ -57,6 +57,12 @@ class BatchedTests:
         values, errors = np.array([self._cls(index) for index in _BAND]).transpose(1, 2, 0)
         return _expected(values, errors, self._shared)
 
+    @cached_property
+    def warnings(self) -> dict[int, list[str]]:
+        """By row, for use after `observed`. The band needs no further fit to the data."""
+        with np.errstate(all="ignore"):
+            return self._shared.warnings()
+
     def _cls(self, outcome: int | None) -> tuple[Floats, Floats]:
         shared = self._shared
         log_cls, errors = np.full((2, len(shared.doubtful)), np.nan)
@@ -64,7 +70,6 @@ class BatchedTests:
             with np.errstate(all="ignore"):
                 mu = np.full(len(rows), self._mu)
                 log_cls[rows], errors[rows] = self._tests.cls(outcome, mu, rows)
-                shared.check_latest_fits(rows)
         shared.doubtful |= ~(errors <= self._rtol) | np.isnan(log_cls)
         return np.exp(log_cls), errors
 
@@ -77,7 +82,7 @@ class BatchedLimits:
 
     def __init__(self, models: Sequence[Model], cl: float, options: Options) -> None:
         with np.errstate(all="ignore"):
-            shared = SharedBackground(models)
+            shared = SharedBackground(models, searches_later=True)
             found = RowLimits(shared, cl, options).find()
             self.to_check: list[int] = []
             if options.method == "profile":

@@ -1,4 +1,4 @@
-"""Neighbouring points of a scan that differ only in their signal yields, computed as a batch.
+"""Neighbouring points of a scan that differ only in their signals, computed as a batch.
 
 `inference.signal_batch` calculates. A point for which it has no result is computed singly.
 """
@@ -6,16 +6,19 @@
 from __future__ import annotations
 
 from collections.abc import Generator, Iterator, Mapping, Sequence
-from contextlib import suppress
-from functools import cached_property
+from concurrent.futures import Executor
+from contextlib import closing, suppress
+from functools import cached_property, partial
+from itertools import combinations, pairwise
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from fftcls.calculators.many_signals.signal_rows import all_but_signal_yields
 from fftcls.calculators.options import Options
 from fftcls.errors import FftclsError, PrecisionWarning
+from fftcls.executors import completed
 from fftcls.inference.upper_limits import POOR_APPROXIMATION
+from fftcls.likelihood.family import all_but_signals
 from fftcls.model.model import Model
 from fftcls.scans.scan_points import ScanPoints
 from fftcls.scans.scan_task import ComputedPoint, PointResult, ScanTask
@@ -26,6 +29,7 @@ if TYPE_CHECKING:
 # Chosen, for speed and memory. With more bins or parameters, one model is work enough by itself.
 FEWEST_POINTS, MOST_POINTS = 20, 2048
 _MOST_BINS, _MOST_PARAMETERS = 300, 300
+_FIRST_FEW = 3
 
 Stored = Sequence[Mapping[str, Any] | None]  # for each point, its entries in a checkpoint
 
@@ -37,45 +41,89 @@ class _Member(NamedTuple):
 
 
 def may_share_a_background(task: ScanTask, found: ScanPoints) -> bool:
-    """Whether to look for batches. Models that workers are to load are not at hand for that."""
+    """Whether to look for batches."""
     options = task.options
     return (
         len(found.sources) >= FEWEST_POINTS
         and options["method"] in ("profile", "asymptotic")
         and not options["toys"]
         and task.quantities != ("p0",)
-        and (task.origin is None or not any(map(callable, found.sources)))
     )
 
 
+def in_batches_on_workers(
+    task: ScanTask, found: ScanPoints, stored: Stored, pool: Executor
+) -> Generator[tuple[int, ComputedPoint], None, list[int]]:
+    """As `in_batches`, with each worker loading a run of the points.
+
+    No worker is left idle for that. So there are no batches on a cluster, whose size may change.
+    """
+    count = len(found.sources)
+    workers = getattr(pool, "_max_workers", count)  # both of Python's own pools have it
+    left = set(range(count))
+    if count >= workers * FEWEST_POINTS:
+        edges = [count * worker // workers for worker in range(workers + 1)]
+        calls = [
+            partial(_run_of_points, task, found.names[a:b], found.sources[a:b], stored[a:b])
+            for a, b in pairwise(edges)
+        ]
+        with closing(completed(calls, pool)) as arriving:
+            for run, points in arriving:
+                # The single calls report a lost run point by point.
+                for position, point in () if isinstance(points, Exception) else points:
+                    left.remove(edges[run] + position)
+                    yield edges[run] + position, point
+    return sorted(left)
+
+
+def _run_of_points(
+    task: ScanTask, names: Sequence[str], sources: Sequence[Any], stored: Stored
+) -> list[tuple[int, ComputedPoint]]:
+    """Those that could be computed in batches. If the first few are not alike, none is tried."""
+    first = [task.load(source) for source in sources[:_FIRST_FEW]]
+    common = [all_but_signals(model) for model, point in first if model and _is_small(model, point)]
+    if not any(one == other for one, other in combinations(common, 2)):
+        return []
+    return list(in_batches(task, names, [*first, *sources[_FIRST_FEW:]], stored, has_workers=True))
+
+
 def in_batches(
-    task: ScanTask, found: ScanPoints, stored: Stored, has_workers: bool
+    task: ScanTask, names: Sequence[str], sources: Sequence[Any], stored: Stored, has_workers: bool
 ) -> Generator[tuple[int, ComputedPoint], None, list[int]]:
     """Yield points by their position. Returns the positions of those that are left to workers."""
     left: list[int] | None = [] if has_workers else None
-    members: list[_Member] = []
-    background = None
-    for position, source in enumerate(found.sources):
+    families: list[tuple[list[Any], list[_Member]]] = []  # with what their members have in common
+    for position, source in enumerate(sources):
         model, point = task.load(source)
         if model is None or task.resume(model, point, stored[position]):
             yield position, point
             continue
-        own = all_but_signal_yields(model)
-        if own != background or len(members) == MOST_POINTS:
-            yield from _computed(task, members, found.names, left)
-            members, background = [], own
-        members.append(_Member(position, model, point))
-        if len(members) == 1 and not _is_small(members[0]):  # it need not wait for others
-            yield from _computed(task, members, found.names, left)
-            members, background = [], None
-    yield from _computed(task, members, found.names, left)
+        member = _Member(position, model, point)
+        if not _is_small(model, point):  # it need not wait for others
+            yield from _computed(task, [member], names, left)
+            continue
+        common = all_but_signals(model)
+        if members := next((members for own, members in families if own == common), None):
+            members.append(member)
+        else:
+            # One odd point does not end a batch, but it does not wait for long either.
+            if len(families) == 2:
+                families.sort(key=lambda family: len(family[1]) >= FEWEST_POINTS)
+                yield from _computed(task, families.pop(0)[1], names, left)
+            families.append((common, members := [member]))
+        if len(members) == MOST_POINTS:
+            yield from _computed(task, members, names, left)
+            families = [family for family in families if family[1] is not members]
+    for _, members in families:
+        yield from _computed(task, members, names, left)
     return left or []
 
 
-def _is_small(member: _Member) -> bool:
-    bins = sum(channel.size for channel in member.model.channels)
-    is_small = bins <= _MOST_BINS and len(member.model._parameters) <= _MOST_PARAMETERS
-    return is_small and member.point.has_nuisance_parameters
+def _is_small(model: Model, point: ComputedPoint) -> bool:
+    bins = sum(channel.size for channel in model.channels)
+    is_small = bins <= _MOST_BINS and len(model._parameters) <= _MOST_PARAMETERS
+    has_signal = any(sample.is_signal for channel in model.channels for sample in channel.samples)
+    return is_small and has_signal and point.has_nuisance_parameters
 
 
 def _computed(
@@ -154,14 +202,13 @@ class _Limit(NamedTuple):
 class _Test:
     """What a scan takes from a `HypotestResult`. The band may yet need the single call."""
 
-    warnings: Sequence[str] = ()
-
     def __init__(
         self, observed: Observed, batch: BatchedTests, row: int, model: Model, task: ScanTask
     ) -> None:
         self.cls, self.rel_error = observed
         self.method, self.inputs = task.options["method"], model._sources
         self._batch, self._row, self._model, self._task = batch, row, model, task
+        self.warnings: Sequence[str] = batch.warnings.get(row, ())
 
     @property
     def cls_expected(self) -> Sequence[float]:

@@ -14,7 +14,7 @@ from fftcls.executors import as_executor, completed
 from fftcls.model.selection import as_patterns
 from fftcls.progress import progress_bar
 from fftcls.results.scan_result import ScanResult
-from fftcls.scans.batches import in_batches, may_share_a_background
+from fftcls.scans.batches import Stored, in_batches, in_batches_on_workers, may_share_a_background
 from fftcls.scans.checkpoint import Checkpoint
 from fftcls.scans.collecting import Collector, every_point_failed
 from fftcls.scans.scan_points import ScanPoints, scan_points
@@ -193,20 +193,31 @@ def _as_they_finish(
             yield from enumerate(task.run_together(batch), start)
         return
     stored = [None if saved is None else saved.entries(name) for name in found.names]
-    left: Sequence[int] = range(len(sources))
-    if may_share_a_background(task, found):
-        left = yield from in_batches(task, found, stored, has_workers=pool is not None)
-    calls = [partial(task.run, sources[index], stored[index]) for index in left]
-    with closing(completed(calls, pool)) as arriving:
-        for position, returned in arriving:
-            point = _lost(returned) if isinstance(returned, Exception) else returned
+    with closing(_batched_or_singly(task, found, stored, pool)) as arriving:
+        for position, point in arriving:
             if paths := differing_files(point.worker_digests):
                 message = (
                     f"a worker read other contents from {listed(paths)} than this machine has "
                     "there. Give all machines the same files, and do not change them in a scan."
                 )
                 point.input_warnings[message] = InputWarning
-            yield left[position], point
+            yield position, point
+
+
+def _batched_or_singly(
+    task: ScanTask, found: ScanPoints, stored: Stored, pool: Any
+) -> Generator[tuple[int, ComputedPoint]]:
+    sources = found.sources
+    left: Sequence[int] = range(len(sources))
+    if may_share_a_background(task, found):
+        if pool is not None and any(map(callable, sources)):
+            left = yield from in_batches_on_workers(task, found, stored, pool)
+        else:
+            left = yield from in_batches(task, found.names, sources, stored, pool is not None)
+    calls = [partial(task.run, sources[index], stored[index]) for index in left]
+    with closing(completed(calls, pool)) as arriving:
+        for position, returned in arriving:
+            yield left[position], _lost(returned) if isinstance(returned, Exception) else returned
 
 
 def _lost(error: Exception) -> ComputedPoint:

@@ -4,6 +4,6 @@ One test of a small model spends its time in the overhead of NumPy calls. Here e
 *row* of every array, so that all share those calls. Only the plain case is covered. A row for which
 anything is doubtful gets NaN, and is left to the single call, with its remedies and warnings.
 
-`signal_rows` makes one likelihood of the models, `row_fits` fits it, `row_tests` forms CLs, and
-`row_tails` gets its tails from the engine. `inference.signal_batch` drives them.
+`likelihood.family` makes one likelihood of the models, `row_fits` fits it, `row_tests` forms CLs,
+and `row_tails` gets its tails from the engine. `inference.signal_batch` drives them.
 """

@@ -1,26 +1,35 @@
-"""The fits of many signals to one dataset, and the checks that say which of them are plain.
+"""The fits of many signals to one dataset: the steps of `ProfileLikelihood`, for rows.
 
-At mu = 0 no signal matters, so all rows share that fit and the Asimov data that it predicts.
+Rows follow it only while their fit at mu = 0 leaves no room for a second minimum. At other mu,
+and with mu free, the lowest minimum is sought as it is there.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
 
 import numpy as np
 
 from fftcls.arrays import Floats, Indices, Mask
 from fftcls.calculators.common import is_linear_in_mu
-from fftcls.calculators.many_signals.signal_rows import SignalRows
 from fftcls.fitting import fit_warnings
 from fftcls.fitting.bounds import Box
-from fftcls.fitting.fitter import Fitted, FittedMany, Fitter
-from fftcls.fitting.minima import THOROUGH
+from fftcls.fitting.fitter import Fitted, FittedMany
+from fftcls.fitting.minima import (
+    FOR_THE_LOWEST,
+    THOROUGH,
+    Effort,
+    Minima,
+    fit_in_chunks,
+    no_minima,
+    search_minima,
+)
+from fftcls.fitting.newton import Minimum
 from fftcls.fitting.objective import Objective
-from fftcls.fitting.profile_likelihood import NOT_NEGATIVE, ProfileLikelihood
+from fftcls.fitting.profile_likelihood import ProfileLikelihood
 from fftcls.fitting.trial_starts import propose_jumps
-from fftcls.likelihood.compiled import Dataset, as_points, likelihood_of
+from fftcls.likelihood.compiled import Dataset, as_points, likelihood_of, split_points
+from fftcls.likelihood.family import Family
 from fftcls.model.model import Model
 
 # These decide only which rows are left to the single call. Each lies well on the safe side of the
@@ -31,154 +40,269 @@ _NLL_NOISE = 1e-7
 
 
 class SharedBackground:
-    """Many signals with their fits to the `data`, and to the background-only `asimov` data.
+    """Many signals with their fits to the `data`, and to their background-only `asimov` data.
 
     `doubtful` marks the rows that must be computed singly. Any step may add to them.
+    If `searches_later`, a fit at a fixed mu is the nearest minimum, until `check_latest_fits`.
     """
 
-    def __init__(self, models: Sequence[Model]) -> None:
-        self.signals = signals = SignalRows(models)
-        self.likelihood = signals.likelihood
+    def __init__(self, models: Sequence[Model], searches_later: bool = False) -> None:
+        self._models, self.searches_later = models, searches_later
+        self.likelihood = family = Family(models)
+        self.doubtful = np.zeros(len(models), bool)
         first = ProfileLikelihood(likelihood_of(models[0]))
-        null = first.at(0.0)
         self.is_blind = not first.is_observed
-        self.null_theta = signals.with_signals(null.theta)
-        self.background, self.signal = self.likelihood.split(1.0, self.null_theta)
-        self.doubtful = self._has_unusual_yields(first) | (not _is_plain(first, null))
-        self.data = RowFits(self, signals.extended(first.data), null.nll)
-        self.asimov = RowFits(self, signals.extended(first.likelihood.asimov(0.0, null.theta)), 0.0)
+        observed = family.with_own_measurements(first.data.counts)
+        null = self._fits_at_zero(first, observed)
+        self.null_theta = null.theta
+        self.background, self.signal = family.split(1.0, null.theta)
+        self.doubtful |= self._has_unusual_yields(first)
+        self.data = RowFits(self, observed, null)
+        truth = null._replace(nll=np.zeros(len(models)))
+        self.asimov = RowFits(self, family.asimov(0.0, null.theta), truth, is_asimov=True)
+
+    def _fits_at_zero(self, first: ProfileLikelihood, observed: Dataset) -> FittedMany:
+        """There no signal matters, unless its Monte Carlo errors are part of a constraint."""
+        family, null, rows = self.likelihood, first.at(0.0), np.arange(len(self._models))
+        self.doubtful |= not ((family.exposure == 1).all() and is_linear_in_mu(family))
+        if family.constraints.differ:
+            # The blind data of each would come from its own fit to the control regions.
+            self.doubtful |= family.control_regions is not None
+        theta, converged = family.for_each_model(null.theta), np.ones(len(rows), bool)
+        fits = FittedMany(np.zeros(len(rows)), theta, np.full(len(rows), null.nll), converged)
+        fitter = RowFitter(family, observed)
+        if family.constraints.differ and not self.doubtful.all():
+            fits = fitter.nearest(fits.mu, theta, rows)
+        else:
+            rows = rows[:1]
+        checked = fits.take(rows)
+        self.doubtful |= ~checked.converged | fitter.may_have_others(checked, rows)
+        self.doubtful |= _near_a_bound(family, checked)
+        return fits
 
     def _has_unusual_yields(self, first: ProfileLikelihood) -> Mask:
         """No signal, a negative one, or signal or data in a bin without background."""
-        nominal = first.likelihood.yields(0.0, first.likelihood.initial)
-        least = _LEAST_BACKGROUND + _LEAST_BACKGROUND_SHARE * nominal.sum()
-        is_empty = np.minimum(self.background[0], nominal) < least
-        is_used = (self.signal != 0) | (first.data.counts > 0)
-        is_unusual = (is_empty & is_used).any(axis=1) | (self.signals.yields < 0).any(axis=1)
-        return np.asarray(is_unusual | ~(self.signal.sum(axis=1) > 0))
+        family = self.likelihood
+        nominal, signal = family.split(1.0, family.for_each_model(first.likelihood.initial))
+        least = _LEAST_BACKGROUND + _LEAST_BACKGROUND_SHARE * nominal[0].sum()
+        is_empty = np.minimum(self.background, nominal) < least
+        is_used = (self.signal != 0) | (signal != 0) | (first.data.counts > 0)
+        is_unusual = (is_empty & is_used) | (np.minimum(signal, self.signal) < 0)
+        return np.asarray(is_unusual.any(axis=1) | ~(self.signal.sum(axis=1) > 0))
 
     def check_latest_fits(self, rows: Indices) -> None:
-        """Mark the `rows` whose latest fits a single call might improve on, or warn of."""
-        self.data.check_latest(rows, may_warn=True)
-        self.asimov.check_latest(rows, may_warn=False)
+        """Mark the `rows` whose latest fits a single call would improve on."""
+        self.data.check_latest(rows)
+        self.asimov.check_latest(rows)
+
+    def warnings(self) -> dict[int, list[str]]:
+        """By row, what a single call says of the fits at 0, at the latest mu and with mu free."""
+        made, rows = self.data.made(), np.flatnonzero(~self.doubtful)
+        on_a_floor = np.zeros(len(self.doubtful), bool)
+        for each in made if len(rows) else ():
+            on_a_floor[rows] |= _on_a_floor(self.likelihood, each.fits.take(rows))
+        suspects = set(np.flatnonzero(on_a_floor).tolist()).union(*(each.others for each in made))
+        found = {}
+        for row in suspects.intersection(rows.tolist()):
+            own = likelihood_of(self._models[row])  # it names its own files
+            order = [self.likelihood.names.index(name) for name in own.names]
+            minima = [
+                [fit._replace(theta=fit.theta[order]) for fit in each.minima_of(row)]
+                for each in made
+            ]
+            lowest = [fits[0] for fits in minima]
+            messages = fit_warnings.on_a_floor(own, lowest) if on_a_floor[row] else []
+            if messages := messages + fit_warnings.second_minimum(own, minima):
+                found[row] = messages
+        return found
 
 
-def _is_plain(fits: ProfileLikelihood, null: Fitted) -> bool:
-    """Whether the model, and its fit at mu = 0, are of a kind that rows can share."""
-    likelihood = fits.likelihood
-    if not (likelihood.exposure == 1).all() or not is_linear_in_mu(likelihood):
-        return False
-    has_others = len(likelihood.nonlinear.positions) and fits.fitter.may_have_others(null)
-    return not (has_others or fits.warnings(0.0))
+class RowFitter:
+    """Fits to a dataset that has a row for each model of the family."""
+
+    def __init__(self, family: Family, dataset: Dataset) -> None:
+        self._objective = Objective(family, dataset)
+        self.is_convex = not len(family.nonlinear.positions)
+        numbers = as_points(0.0, family.for_each_model(family.initial[:-1]))
+        low, high = as_points(0.0, family.low), as_points(np.inf, family.high)
+        self._boxes = {
+            free_mu: Box.holding(low, high, numbers, np.append(family.held, not free_mu)[None])
+            for free_mu in (False, True)
+        }
+
+    def nearest(
+        self, mu: Floats, start: Floats, rows: Indices, free_mu: bool = False
+    ) -> FittedMany:
+        box = self._boxes[free_mu].take(rows)
+        found = fit_in_chunks(self._objective, rows, box.clip(as_points(mu, start)), box)
+        return FittedMany(*split_points(found.points), found.value, found.converged)
+
+    def may_have_others(self, fits: FittedMany, rows: Indices) -> Mask:
+        """As `Fitter.may_have_others`."""
+        found = np.zeros(len(rows), bool)
+        if len(rows) and not self.is_convex:
+            objective, box = self._objective.take(rows), self._boxes[False].take(rows)
+            points = as_points(fits.mu, fits.theta)
+            found[propose_jumps(objective, points, box, THOROUGH.shares).row] = True
+        return found
+
+    def minima(self, fits: FittedMany, rows: Indices, free_mu: bool, effort: Effort) -> Minima:
+        """As `Fitter.minima`. A row may have several `fits` to start from."""
+        points = as_points(fits.mu, fits.theta)
+        known = no_minima(points.shape[1]).with_fits(
+            rows, Minimum(points, fits.nll, fits.converged)
+        )
+        if self.is_convex:
+            return known
+        return search_minima(self._objective, known, self._boxes[free_mu], effort)
+
+
+class _Lowest:
+    """For each row a fit, and the other minima of the few rows that have any."""
+
+    def __init__(self, fits: FittedMany) -> None:
+        self.fits = fits.take(np.arange(len(fits.mu)))  # a copy
+        self.others: dict[int, list[Fitted]] = {}
+
+    def put(self, rows: Indices, fits: FittedMany) -> None:
+        self.fits.put(rows, fits)
+        for row in self.others.keys() & set(rows.tolist()):
+            del self.others[row]
+
+    def put_minima(self, minima: Minima) -> None:
+        count = len(minima.value)
+        fits = FittedMany(*split_points(minima.points), minima.value, np.ones(count, bool))
+        is_lowest = minima.lowest == np.arange(count)
+        self.put(minima.dataset[is_lowest], fits.take(is_lowest))
+        for index in np.flatnonzero(~is_lowest).tolist():
+            self.others.setdefault(int(minima.dataset[index]), []).append(fits.row(index))
+
+    def minima_of(self, row: int) -> list[Fitted]:
+        return [self.fits.row(row), *self.others.get(row, ())]
 
 
 class RowFits:
     """The fits to one dataset. Each row keeps its latest fit, from which its next one starts."""
 
-    def __init__(self, shared: SharedBackground, dataset: Dataset, null_nll: float) -> None:
-        self.dataset, self._null_nll = dataset, null_nll
-        self._likelihood, self._held = shared.likelihood, shared.signals.held
-        self._null_theta, self._doubtful = shared.null_theta, shared.doubtful
-        self._fitter = Fitter(self._likelihood, dataset)
-        self._latest = self._at_zero()
-        self._is_checked = np.ones(len(self._null_theta), bool)
-
-    def _at_zero(self) -> FittedMany:
-        size = len(self._null_theta)
-        nll = np.full(size, self._null_nll)
-        return FittedMany(np.zeros(size), self._null_theta.copy(), nll, np.ones(size, bool))
+    def __init__(
+        self, shared: SharedBackground, dataset: Dataset, null: FittedMany, is_asimov: bool = False
+    ) -> None:
+        self.dataset, self._null, self._is_asimov = dataset, null, is_asimov
+        self._shared, self._family, self._doubtful = shared, shared.likelihood, shared.doubtful
+        self._fitter = RowFitter(self._family, dataset)
+        self._latest, self._best = _Lowest(null), _Lowest(null)
+        self._has_best = np.full(len(null.mu), is_asimov)  # that of Asimov data is their truth
+        self._is_checked = np.ones(len(null.mu), bool)
+        self._began_at_null = np.zeros(len(null.mu), bool)
 
     def at(self, mu: Floats, rows: Indices) -> FittedMany:
         """The fits of `rows`, each at its own `mu`."""
-        is_new = mu != self._latest.mu[rows]
+        is_new = mu != self._latest.fits.mu[rows]
         if len(new := rows[is_new]):
-            fitted = self._fitter.fit_many(
-                mu[is_new], self._start(mu[is_new], new), held=self._held
-            )
+            fitted = self._fitter.nearest(mu[is_new], self._start(mu[is_new], new), new)
+            self._began_at_null[new] = self._latest.fits.mu[new] == 0
             self._latest.put(new, fitted)
             self._is_checked[new] = False
             self._doubtful[new] |= ~fitted.converged
-            if (~self._held[self._likelihood.constraints.free]).any():
-                # Free parameters may be able to make up for the signal.
-                self._doubtful[new] |= np.abs(fitted.nll - self._null_nll) < _NLL_NOISE
-        return self._latest.take(rows)
+            if len(self._family.constraints.free):  # they may be able to make up for the signal
+                self._doubtful[new] |= np.abs(fitted.nll - self._null.nll[new]) < _NLL_NOISE
+            if not self._shared.searches_later:
+                self._search_latest(new)
+        return self._latest.fits.take(rows)
 
     def _start(self, mu: Floats, rows: Indices) -> Floats:
         """On the line through the fit at 0 and the latest one, but not far beyond that."""
-        null, latest = self._null_theta[rows], self._latest.take(rows)
+        null, latest = self._null.theta[rows], self._latest.fits.take(rows)
         share = mu / np.maximum(latest.mu, mu / 1.5)
         start = null + share[:, None] * (latest.theta - null)
-        inside = (start > self._likelihood.low) & (start < self._likelihood.high)
+        inside = (start > self._family.low) & (start < self._family.high)
         return np.where(inside, start, latest.theta)
 
-    @cached_property
-    def best(self) -> FittedMany:
-        """The fits of all rows with mu free, but not negative."""
-        best = self._at_zero()
-        if len(rows := np.flatnonzero(~self._doubtful)):
-            fitted = self._fitter.fit_many(0.0, self._null_theta[rows], NOT_NEGATIVE, self._held)
-            best.put(rows, fitted)
-            self._doubtful[rows] |= ~fitted.converged
-            self._check(best, rows[fitted.mu > 0], may_warn=True)
-        return best
+    def best(self, rows: Indices) -> FittedMany:
+        """The fits with mu free, but not negative."""
+        if len(new := rows[~self._has_best[rows] & ~self._doubtful[rows]]):
+            self._has_best[new] = True
+            null = self._null.take(new)
+            fitted = self._fitter.nearest(null.mu, null.theta, new, free_mu=True)
+            self._doubtful[new] |= ~fitted.converged
+            for alike in (fitted.mu == 0, fitted.mu > 0):  # the first share their probes
+                minima = self._fitter.minima(fitted.take(alike), new[alike], True, THOROUGH)
+                self._best.put_minima(minima)
+            self._check(self._best, new)
+        return self._best.fits.take(rows)
 
     def at_other_mu(self, mu: Floats, start: Floats, rows: Indices) -> FittedMany:
         """As `at`, for a fit on the side, which leaves the latest ones as they are."""
-        fitted = self._fitter.fit_many(mu, start, held=self._held)
-        self._doubtful[rows] |= ~fitted.converged | self._may_have_others(fitted)
-        return fitted
+        fitted, found = self._fitter.nearest(mu, start, rows), _Lowest(self._null)
+        self._doubtful[rows] |= ~fitted.converged
+        found.put(rows, fitted)
+        self._search(found, rows, np.zeros_like(self._began_at_null))
+        return found.fits.take(rows)
 
     def q_tilde(self, mu: Floats, rows: Indices) -> Floats:
         """As `ProfileLikelihood.q_tilde`."""
-        best = self.best.take(rows)
+        best = self.best(rows)
         q, below = np.zeros(len(rows)), best.mu < mu
         rise = self.at(mu[below], rows[below]).nll - best.nll[below]
         self._doubtful[rows[below]] |= rise < -_NLL_NOISE
         q[below] = np.maximum(2 * rise, 0.0)
         return q
 
-    def check_latest(self, rows: Indices, may_warn: bool) -> None:
-        rows = rows[~self._is_checked[rows]]
+    def check_latest(self, rows: Indices) -> None:
+        """Mark the `rows` whose latest fits were used, but are not the lowest minima."""
+        used = self._latest.fits.nll[rows]
+        self._search_latest(rows[~self._is_checked[rows]])
+        self._doubtful[rows] |= self._latest.fits.nll[rows] < used - _NLL_NOISE
+
+    def _search_latest(self, rows: Indices) -> None:
         self._is_checked[rows] = True
-        self._check(self._latest, rows, may_warn)
+        self._search(self._latest, rows, self._began_at_null)
+        self._check(self._latest, rows)
 
-    def _check(self, fits: FittedMany, rows: Indices, may_warn: bool) -> None:
+    def _search(self, found: _Lowest, rows: Indices, began_at_null: Mask) -> None:
+        """Where a fit leaves room for another minimum, go on from it and from the anchors."""
         rows = rows[~self._doubtful[rows]]
-        if not len(rows):
+        if not (self._is_asimov and began_at_null[rows].all()):  # else there is no other anchor
+            rows = rows[self._fitter.may_have_others(found.fits.take(rows), rows)]
+        if self._fitter.is_convex or not len(rows):
             return
-        fits = fits.take(rows)
-        self._doubtful[rows] |= self._near_a_bound(fits) | self._may_have_others(fits)
-        if may_warn:
-            self._doubtful[rows] |= _where_any(self._is_any_on_a_floor, fits)
+        self.best(rows)
+        anchors = [(row, self._null.theta[row]) for row in rows[~began_at_null[rows]]]
+        for row in rows.tolist():
+            anchors += [(row, fit.theta) for fit in self._best.minima_of(row) if fit.mu > 0]
+        fits = found.fits.take(rows)
+        if anchors:
+            origins = np.array([row for row, _ in anchors])
+            starts = np.array([theta for _, theta in anchors])
+            carried = self._fitter.nearest(found.fits.mu[origins], starts, origins)
+            fits = FittedMany._make(map(np.concatenate, zip(fits, carried, strict=True)))
+            rows = np.concatenate([rows, origins])
+        effort = FOR_THE_LOWEST if self._family.layout.is_additive else THOROUGH
+        found.put_minima(self._fitter.minima(fits, rows, False, effort))
 
-    def _near_a_bound(self, fits: FittedMany) -> Mask:
-        likelihood = self._likelihood
-        free = likelihood.constraints.free
-        free = free[~self._held[free]]
-        theta = fits.theta[:, free]
-        room = np.minimum(theta - likelihood.low[free], likelihood.high[free] - theta)
-        sizes = np.maximum(np.abs(theta), np.abs(likelihood.initial[free]))
-        return np.asarray((room <= _NEAR_BOUND * sizes).any(axis=1))
+    def _check(self, found: _Lowest, rows: Indices) -> None:
+        if not len(rows := rows[~self._doubtful[rows]]):
+            return
+        self._doubtful[rows] |= _near_a_bound(self._family, found.fits.take(rows))
+        if not self._is_asimov:
+            undercuts = self._latest.fits.nll[rows] < self._best.fits.nll[rows] - _NLL_NOISE
+            self._doubtful[rows] |= undercuts & self._has_best[rows]
 
-    def _is_any_on_a_floor(self, fits: FittedMany) -> bool:
-        return bool(fit_warnings.on_a_floor(self._likelihood, [fits]))  # type: ignore[list-item]
+    def made(self) -> list[_Lowest]:
+        """The fits at 0, the latest ones and the best ones. One not yet made is that at 0."""
+        return [_Lowest(self._null), self._latest, self._best]
 
-    def _may_have_others(self, fits: FittedMany) -> Mask:
-        """As `Fitter.may_have_others`, for each row."""
-        likelihood, found = self._likelihood, np.zeros(len(fits.mu), bool)
-        if not len(likelihood.nonlinear.positions):
-            return found
-        box = Box(as_points(-np.inf, likelihood.low), as_points(np.inf, likelihood.high), False)
-        objective = Objective(likelihood, Dataset(*map(np.atleast_2d, self.dataset)))
-        with np.errstate(all="ignore"):
-            # The proposals take some yields at the mean of their points, so those must be alike.
-            sizes = np.log2([fits.mu, fits.theta[:, self._held].sum(axis=1)]).round().T
-            _, group = np.unique(sizes, axis=0, return_inverse=True)
-            for rows in (np.flatnonzero(group == each) for each in range(group.max() + 1)):
-                points = as_points(fits.mu[rows], fits.theta[rows])
-                own = objective.take(np.zeros_like(rows))
-                found[rows[propose_jumps(own, points, box, THOROUGH.shares).row]] = True
-        return found
+
+def _near_a_bound(family: Family, fits: FittedMany) -> Mask:
+    free = family.constraints.free
+    theta = fits.theta[:, free]
+    room = np.minimum(theta - family.low[free], family.high[free] - theta)
+    sizes = np.maximum(np.abs(theta), np.abs(family.initial[free]))
+    return np.asarray((room <= _NEAR_BOUND * sizes).any(axis=1))
+
+
+def _on_a_floor(family: Family, fits: FittedMany) -> Mask:
+    return _where_any(lambda some: bool(fit_warnings.on_a_floor(family, [some])), fits)  # type: ignore[list-item]
 
 
 def _where_any(holds_for_any: Callable[[FittedMany], bool], fits: FittedMany) -> Mask:

@@ -72,27 +72,28 @@ class ProfileRows:
         else:
             asimov = self._shared.asimov
             null, theta = self._shared.null_theta[rows], asimov.at(mu, rows).theta
-            sums = self._log_ratio(0.0, null, mu, theta, Toys.of(self._likelihood, asimov.dataset))
+            data = Toys.of(self._likelihood, asimov.dataset).take(rows)
+            sums = self._log_ratio(0.0, null, mu, theta, data)
             tails = tails_at_level(sums, BAND_LEVELS[outcome], self._rtol)
         return RowCLs(np.minimum(tails.log_cls, 0.0), tails.rel_error)
 
     def _observed(self, mu: Floats, rows: Indices) -> RowTails:
         fits = self._shared.data
-        data, theta = Toys.of(self._likelihood, fits.dataset), fits.at(mu, rows).theta
+        data, theta = Toys.of(self._likelihood, fits.dataset).take(rows), fits.at(mu, rows).theta
         sums = self._log_ratio(0.0, self._shared.null_theta[rows], mu, theta, data)
         tails = tails_at_zero(sums, self._rtol)
-        if (has_excess := tails.log_clb >= CLEAR_DEFICIT).any():
-            has_excess &= fits.best.mu[rows] > 0
+        has_excess = tails.log_clb >= CLEAR_DEFICIT
+        has_excess[has_excess] = fits.best(rows[has_excess]).mu > 0
         if not has_excess.any():
             return tails
 
         mu, theta, rows = mu[has_excess], theta[has_excess], rows[has_excess]
-        alternative = np.minimum(fits.best.mu[rows], NEAREST_ALTERNATIVE * mu)
-        at_alternative = fits.best.theta[rows]
-        if (is_moved := alternative < fits.best.mu[rows]).any():
+        best_mu, at_alternative, *_ = fits.best(rows)
+        alternative = np.minimum(best_mu, NEAREST_ALTERNATIVE * mu)
+        if (is_moved := alternative < best_mu).any():
             moved = fits.at_other_mu(alternative[is_moved], theta[is_moved], rows[is_moved])
             at_alternative[is_moved] = moved.theta
-        sums = self._log_ratio(alternative, at_alternative, mu, theta, data)
+        sums = self._log_ratio(alternative, at_alternative, mu, theta, data.take(has_excess))
         bound = tails_at_zero(sums, self._rtol)
         tails.log_clsb[has_excess] = bounded_log_clsb(tails.log_clsb[has_excess], bound.log_clsb)
         tails.rel_error[has_excess] = np.maximum(tails.rel_error[has_excess], bound.rel_error)
@@ -115,7 +116,7 @@ class ProfileRows:
         deficit = Toys(tilted.rates, tilted.means).as_dataset(likelihood)
         deficit.counts[has_signal & is_empty[:, None]] = 0.0
 
-        fitter, held = Fitter(likelihood, deficit), shared.signals.held
+        fitter, held = Fitter(likelihood, deficit), likelihood.held
         at_zero, at_mu = (
             fitter.fit_many(0.0, null, held=held),
             fitter.fit_many(mu, theta, held=held),
@@ -134,7 +135,7 @@ class ProfileRows:
         return quantile._replace(log_clsb=tail.log_clsb, rel_error=error)
 
     def _hypothesis(self, mu: float | Floats, theta: Floats, widths: Floats) -> Hypothesis:
-        expected = Toys.of(self._likelihood, self._likelihood.asimov(mu, theta))  # type: ignore[arg-type]
+        expected = Toys.of(self._likelihood, self._likelihood.asimov(mu, theta))
         return Hypothesis(np.maximum(expected.counts, 0.0), expected.measurements, widths, widths)
 
     def _log_ratio(
