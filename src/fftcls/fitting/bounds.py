@@ -8,11 +8,13 @@ and twice the fall in -ln L that the step promises.
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from fftcls.arrays import Floats, Indices, Mask
+from fftcls.fitting.kinks import step_along_valleys, valleys_in_the_way
 from fftcls.fitting.objective import Evaluated, Objective
 from fftcls.fitting.quadratic import Quadratic
 from fftcls.likelihood.compiled import MU_INDEX
@@ -66,17 +68,17 @@ def bounded_step(
     """The step from `at`. `Objective.expand` explains `residuals`."""
     quadratic = objective.expand_for_step(at, box.free_mu, residuals)
     allowed = _allowed_moves(objective, at.points, box)
-    downhill = -quadratic.gradient
-    room = np.where(downhill < 0, allowed.low, allowed.high)
-    # Those near a bound that they would reach on their own go there, whatever the others do.
-    resistance = np.abs(quadratic.curvature * room)
-    active = np.abs(downhill) >= resistance
-    if np.count_nonzero(active):
-        active &= resistance * np.abs(room) < _NEAR_BOUND
-        move = np.where(active, room * (downhill != 0), quadratic.solve(downhill, active))
-    else:
-        move = quadratic.solve(downhill, None)
-    decrement = np.vecdot(downhill, move)
+    active, move = _active_set(quadratic, allowed)
+    move += quadratic.solve(-quadratic.gradient, active if np.count_nonzero(active) else None)
+    decrement, to_kinks = -np.vecdot(quadratic.gradient, move), np.zeros(len(move))
+    floors = objective.floors(at, residuals, move)
+    if floors and (in_the_way := valleys_in_the_way(floors, allowed.clip(move), decrement)):
+        rows, kinks = in_the_way
+        part, active_set = quadratic.take(rows), partial(_active_set, allowed=allowed.take(rows))
+        move[rows], active[rows], to_kinks[rows] = step_along_valleys(part, kinks, active_set)
+        quadratic.put(rows, part)
+        decrement = to_kinks - np.vecdot(quadratic.gradient, move)
+    gradient = quadratic.gradient
     beyond = (move < allowed.low) | (move > allowed.high)
     if not np.count_nonzero(beyond):
         return NewtonStep(move, decrement, decrement)
@@ -86,7 +88,19 @@ def bounded_step(
     move[outside] = _within_bounds(
         quadratic, move[outside], decrement[outside], active[outside], allowed
     )
-    return NewtonStep(move, decrement, np.vecdot(downhill, move))
+    return NewtonStep(move, decrement, to_kinks - np.vecdot(gradient, move))
+
+
+def _active_set(quadratic: Quadratic, allowed: Box) -> tuple[Mask, Floats]:
+    """Those near a bound that they would reach on their own go there, whatever the others do."""
+    gradient = quadratic.gradient
+    room = np.where(gradient > 0, allowed.low, allowed.high)
+    resistance = np.abs(quadratic.curvature * room)
+    active = np.abs(gradient) >= resistance
+    if not np.count_nonzero(active):
+        return active, np.zeros(active.shape)
+    active &= resistance * np.abs(room) < _NEAR_BOUND
+    return active, np.where(active & (gradient != 0), room, 0.0)
 
 
 def _allowed_moves(objective: Objective, points: Floats, box: Box) -> Box:

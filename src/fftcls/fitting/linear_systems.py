@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 import scipy
 
-from fftcls.arrays import Floats
+from fftcls.arrays import Floats, Mask
 from fftcls.likelihood.grid import diagonal
 
 _FLAT = 1e-12  # eigenvalue, at unit diagonal, below which a direction has no curvature
@@ -25,8 +25,8 @@ def solve_downhill(matrices: Floats, right: Floats, prior: Floats | None = None)
     """Solve (M, n, n) against (M, n, m), with negative eigenvalues taken as positive.
 
     For a step, `prior` is the curvature of the constraints alone, of shape (M, n). Where a matrix
-    is not positive, no direction counts as flatter than that, and the solution moves off a
-    maximum even where the gradient is zero.
+    is not positive, no direction counts as flatter than that, and the first column's solution
+    moves off a maximum even where the gradient is zero.
     """
     count, size = matrices.shape[:2]
     if size == 0:
@@ -81,6 +81,18 @@ def unit_scale(matrices: Floats) -> Floats:
     return np.where(size > 0, size, 1.0)[..., None] ** -0.5
 
 
+def decoupled(matrices: Floats, moving: Mask) -> Floats:
+    """Replace the rows and columns that are not `moving` by those of the unit matrix."""
+    if moving.all():
+        return matrices
+    result, still = matrices.copy(), ~moving
+    if still.ndim < matrices.ndim - 1:
+        still = np.broadcast_to(still, matrices.shape[:-1])
+    result[still] = result.mT[still] = 0.0
+    diagonal(result)[still] = 1.0
+    return result
+
+
 def _solve_modified(matrices: Floats, right: Floats, prior: Floats | None) -> Floats:
     scale = unit_scale(
         matrices if prior is None else np.maximum(np.abs(matrices), prior[..., None])
@@ -96,6 +108,7 @@ def _solve_modified(matrices: Floats, right: Floats, prior: Floats | None) -> Fl
         of_prior = (vectors * vectors).mT @ (prior[..., None] * scale * scale)
         along /= np.maximum(curvature, of_prior)
         least = np.where(values < _RIDGE, _PUSH / np.sqrt(np.maximum(curvature, 1.0)), 0.0)
-        along = np.copysign(np.maximum(np.abs(along), least), along)
+        step = along[..., :1]
+        step[...] = np.copysign(np.maximum(np.abs(step), least), step)
     solution: Floats = scale * (vectors @ along)
     return solution

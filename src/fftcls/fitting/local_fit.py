@@ -2,9 +2,11 @@
 
 - *Continuation.* With very many events and a start far away, the bins are first weighted down to
   a few hundred events each. Their weight is raised in stages, each fit starting the next.
-- *Smoothing with a barrier.* A minimum may lie at a kink (a floor, or `abs` in a formula), or
-  where a yield vanishes. Kinks are then rounded over a width w, and each empty bin gets up to w
-  events, whose term -w ln(yield) keeps the yield positive. w shrinks to nothing in stages.
+- *Smoothing with a barrier.* A minimum may lie at a kink that Newton's steps do not know (the floor
+  of a whole bin, or `abs` in a formula), or where a yield vanishes. Kinks are then rounded over a
+  width w, and each empty bin gets up to w events, whose term -w ln(yield) keeps the yield positive.
+  w shrinks to nothing in stages.
+- *Ridges.* The floor of a template can part two minima that lie close together. The lower is taken.
 """
 
 from __future__ import annotations
@@ -15,6 +17,7 @@ import numpy as np
 
 from fftcls.arrays import Floats, Mask
 from fftcls.fitting.bounds import Box
+from fftcls.fitting.kinks import starts_across_ridges
 from fftcls.fitting.newton import Minimum, Stopping, minimise
 from fftcls.fitting.objective import Objective
 from fftcls.likelihood.compiled import Dataset, as_points, split_points
@@ -33,17 +36,42 @@ _NARROW_WIDTHS = (1e-4, 3e-6, 1e-7, 3e-9)
 _EDGE, _STEP_INSIDE = 1e-12, 1e-3  # shares of a yield, and of the way to the initial values
 _ROUGH_PER_WIDTH, _TOLERANCE_PER_WIDTH = 0.1, 1e-3  # on the way, and at the last width
 _SMOOTHED_PATIENCE = 20
+_LEAST_GAIN = 1e-7  # in -ln L: a fit across a ridge that gains less has come back
 
 
 def local_minimum(objective: Objective, start: Floats, box: Box) -> Minimum:
     """Fit each row of `start` to the same row of the objective's datasets."""
-    found = minimise(objective, continuation(objective, start, box), box, Stopping())
+    found = _converged(objective, continuation(objective, start, box), box)
+    if objective.likelihood.layout.has_template_floors:
+        _cross_ridges(objective, found, box)
+    return found
+
+
+def _converged(objective: Objective, start: Floats, box: Box) -> Minimum:
+    found = minimise(objective, start, box, Stopping())
     doubtful = ~found.converged
     if objective.likelihood.layout.has_floors:
         doubtful |= _events_on_floor(objective, found.points)
     if np.count_nonzero(doubtful):
         _retry_smoothed(objective, found, doubtful, box)
     return found
+
+
+def _cross_ridges(objective: Objective, found: Minimum, box: Box) -> None:
+    """Mend `found` in place, for as long as the other side of a ridge is lower."""
+    rows = np.flatnonzero(found.converged)
+    while len(rows):
+        own, own_box, points = objective.take(rows), box.take(rows), found.points[rows]
+        held = (points <= own_box.low) | (points >= own_box.high)
+        origins, starts = starts_across_ridges(own, own.at(points, box.free_mu), held, box.free_mu)
+        if not len(rows := rows[origins]):
+            break
+        own_box = box.take(rows)
+        across = minimise(objective.take(rows), own_box.clip(starts), own_box, Stopping())
+        lower = np.flatnonzero(across.converged & (across.value < found.value[rows] - _LEAST_GAIN))
+        lower = lower[np.argsort(across.value[lower])]
+        rows, lowest = np.unique(rows[lower], return_index=True)
+        found.put(rows, across.take(lower[lowest]))
 
 
 def continuation(objective: Objective, points: Floats, box: Box) -> Floats:

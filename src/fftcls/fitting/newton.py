@@ -27,7 +27,7 @@ TOLERANCE = 1e-8
 """Of the decrement. Chosen: the last step, of 1e-4 sigma, leaves an error of about 1e-8 sigma."""
 
 # Fits go in step in chunks whose derivatives, and whose Hessians, stay in the processor's cache.
-_CHUNK_VALUES, _CHUNK_ENTRIES = 1_500_000, 150_000
+_CHUNK_VALUES, _CHUNK_ENTRIES = 2_000_000, 250_000
 _LEAST_TOLERANCE = 1e-17  # what rounding allows
 _SMALL_COUNT = 0.1  # a smaller one is fitted as closely as if it were this large
 _LAST_MOVE = 1e-3  # the largest last step beside 1 + |value|, for parameters that hardly count

@@ -21,6 +21,7 @@ from fftcls.likelihood.compiled import MU_INDEX, Dataset, Likelihood
 from fftcls.likelihood.derivatives import BinTerms, BySlots
 from fftcls.likelihood.grid import diagonal
 from fftcls.likelihood.interpolation import nonzero
+from fftcls.likelihood.template_floors import FloorsAt
 from fftcls.likelihood.terms import Counts, Measurements
 from fftcls.likelihood.wall import derivatives_with_wall
 
@@ -103,6 +104,24 @@ class Objective:
             values = at.points[:, index]
             change = np.maximum(change, poisson.relative_change(values, values + move[:, index]))
         return change
+
+    def floors(
+        self, at: Evaluated, residuals: Floats | None = None, move: Floats | None = None
+    ) -> list[FloorsAt]:
+        """The kinks of templates, unless they are rounded off: all, or those near a `move`."""
+        if self._rounding or not self._layout.has_template_floors:
+            return []
+        found, layout = [], self._layout
+        for block, state, span in zip(layout.blocks, at.states, layout.spans, strict=True):
+            if (floors := block.template_floors) is None or state.morphed is None:
+                continue
+            if move is None or floors.is_in_reach(state.morphed, move):
+                of_bins = self._bin_terms(at, residuals).weights[:, span]
+                if state.floor_first is not None:
+                    of_bins = of_bins * state.floor_first
+                weights = of_bins[:, None] * state.template_scale
+                found.append(floors.at(state.values, state.morphed, weights))
+        return found
 
     def expand_for_step(self, at: Evaluated, free_mu: bool, residuals: Floats | None) -> Quadratic:
         """As `expand`, but a huge Hessian is not written out: it only multiplies and solves."""

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fftcls.arrays import Floats, Indices, Mask
-from fftcls.fitting.linear_systems import solve_downhill
+from fftcls.fitting.linear_systems import decoupled, solve_downhill
 from fftcls.likelihood.grid import diagonal, outer_sum
 
 
@@ -36,7 +36,7 @@ class PerBinHessian(NamedTuple):
         moving = self.slots >= 0
         if held is not None:
             moving = moving & ~held[:, self.slots]
-        return MovingSlots(_decoupled(self.own, moving), self.mixed * moving[..., None], moving)
+        return MovingSlots(decoupled(self.own, moving), self.mixed * moving[..., None], moving)
 
 
 class MovingSlots(NamedTuple):
@@ -77,6 +77,16 @@ class Quadratic:
             per_bin=[p._replace(own=p.own[rows], mixed=p.mixed[rows]) for p in self.per_bin],
         )
 
+    def put(self, rows: Indices, other: Quadratic) -> None:
+        """Take over the gradient and the shared parameters' Hessian for some of the points."""
+        self.gradient[rows], self.curvature[rows] = other.gradient, other.curvature
+        self.dense[rows] = other.dense
+
+    def add_to_diagonal(self, curvature: Floats) -> None:
+        """For shared parameters only."""
+        self.curvature += curvature
+        diagonal(self.dense)[...] += curvature[:, self.shared]
+
     def times(self, vector: Floats) -> Floats:
         """The Hessian times a vector."""
         shared = vector[:, self.shared]
@@ -91,43 +101,48 @@ class Quadratic:
         return product
 
     def reduce(self, right: Floats, held: Mask | None) -> Reduced:
-        """The system of the shared parameters alone."""
+        """For the shared parameters alone. The result has a last axis of right-hand sides."""
+        right = np.atleast_3d(right)
         matrix = self.dense.copy() if self.per_bin else self.dense
         reduced = right.take(self.shared, axis=1)
         responses, offsets = [], []
         for part in self.per_bin:
             if held is not None and held[:, part.slots[part.slots >= 0]].all():  # none responds
                 responses.append(np.zeros(part.mixed.shape))
-                offsets.append(np.zeros(part.mixed.shape[:-1]))
+                offsets.append(np.zeros((*part.mixed.shape[:-1], right.shape[-1])))
                 continue
             own, mixed, moving = part.without(held)
-            sides = np.concatenate([mixed, (right[:, part.slots] * moving)[..., None]], axis=-1)
-            size = own.shape[-1]
+            sides = np.concatenate([mixed, right[:, part.slots] * moving[..., None]], axis=-1)
+            size, variables = mixed.shape[-2:]
             solution = solve_downhill(
                 own.reshape(-1, size, size), sides.reshape(-1, *sides.shape[-2:])
             ).reshape(sides.shape)
-            responses.append(solution[..., :-1])
-            offsets.append(solution[..., -1])
+            responses.append(solution[..., :variables])
+            offsets.append(solution[..., variables:])
             update = outer_sum(mixed, solution)
-            add_block(matrix, part.entries, -update[..., :-1])
-            reduced[:, part.ranks] -= update[..., -1]
+            add_block(matrix, part.entries, -update[..., :variables])
+            reduced[:, part.ranks] -= update[..., variables:]
         if held is not None:
             moving = ~held.take(self.shared, axis=1)
-            matrix, reduced = _decoupled(matrix, moving), reduced * moving
+            matrix, reduced = decoupled(matrix, moving), reduced * moving[..., None]
         if not self.free_mu:
             matrix, reduced = matrix[:, :-1, :-1], reduced[:, :-1]
         return Reduced(matrix, reduced, responses, offsets)
 
     def solve(self, right: Floats, held: Mask | None) -> Floats:
         """Divide `right` by the Hessian, made positive. Entries that are `held` give zero."""
+        return self.solve_many(right[..., None], held)[..., 0]
+
+    def solve_many(self, right: Floats, held: Mask | None) -> Floats:
+        """As `solve`, for each column of `right`."""
         matrix, reduced, responses, offsets = self.reduce(right, held)
         size, solution = matrix.shape[1], np.zeros(right.shape)
-        shared = solve_downhill(matrix, reduced[..., None], self.of_constraints[:, :size])
-        solution[:, self.shared[:size]] = shared[..., 0]
+        shared = solve_downhill(matrix, reduced, self.of_constraints[:, :size])
+        solution[:, self.shared[:size]] = shared
         for part, response, offset in zip(self.per_bin, responses, offsets, strict=True):
-            outside = solution[:, None, self.shared[part.ranks], None]
+            outside = solution[:, None, self.shared[part.ranks]]
             filled = part.slots >= 0
-            solution[:, part.slots[filled]] = (offset - (response @ outside)[..., 0])[:, filled]
+            solution[:, part.slots[filled]] = (offset - response @ outside)[:, filled]
         if held is not None:
             solution[held] = 0.0  # exactly: an eigendecomposition leaves rounding there
         return solution
@@ -191,13 +206,3 @@ def _own_inverse(part: PerBinHessian, held: Mask) -> Floats:
     """A^-1 at the only point, with the axes (bin, slot, slot)."""
     own = part.without(held).own[0]
     return solve_downhill(own, np.broadcast_to(np.eye(own.shape[-1]), own.shape))
-
-
-def _decoupled(matrices: Floats, moving: Mask) -> Floats:
-    """Replace the rows and columns that are not `moving` by those of the unit matrix."""
-    if moving.all():
-        return matrices
-    decoupled, still = matrices.copy(), np.broadcast_to(~moving, matrices.shape[:-1])
-    decoupled[still] = decoupled.mT[still] = 0.0
-    diagonal(decoupled)[still] = 1.0
-    return decoupled

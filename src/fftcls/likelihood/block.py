@@ -29,6 +29,7 @@ from fftcls.likelihood.grid import Grid
 from fftcls.likelihood.interpolation import ALMOST_ZERO, nonzero, rounded_floor
 from fftcls.likelihood.morphs import Morphed, Morphs
 from fftcls.likelihood.per_bin import PerBin, per_bin_names
+from fftcls.likelihood.template_floors import TemplateFloors
 from fftcls.model.nominal import nominal_template
 from fftcls.model.parts import MU, ChannelParts
 
@@ -65,6 +66,11 @@ class State:
     background: ShiftedBackground | None = None  # if there is a covariance matrix
     floor_first: Floats | None = None  # the derivatives of `yields` by their value before the floor
     floor_second: Floats | None = None
+
+    @property
+    def template_scale(self) -> Floats:
+        """What multiplies the templates."""
+        return self.norms if self.factor is None else self.norms * self.factor
 
     @property
     def shifted_cells(self) -> Floats:
@@ -124,6 +130,17 @@ class Block:
         self.has_floors = has_covariance or self.floor is not None
         self._assign_slots(has_shared=bool(spread))
         self.footprint = grid.bins * (grid.rows + self.slots.shape[1]) * len(variables)
+
+    @cached_property
+    def template_floors(self) -> TemplateFloors | None:
+        """None if there are none, or if a formula or a covariance matrix stands in their way."""
+        morphs, mu = self.morphs, int(self._sources[-1])
+        if morphs is None or not (tables := morphs.floored_tables) or self.correlated is not None:
+            return None
+        if ((sources := self._sources[: morphs.size]) == mu).any():
+            return None
+        positions = np.where(sources < mu, sources, -1)
+        return TemplateFloors(morphs, tables, positions, mu + 1)
 
     def _assign_slots(self, has_shared: bool) -> None:
         # Per bin and slot, the parameter that acts there alone, or -1.
@@ -197,8 +214,7 @@ class Block:
 
     def unvaried_cells(self, state: State) -> Floats:
         """The cells with their factors, but without shape variations and per-bin shifts."""
-        cells = state.norms * self._templates
-        return cells if state.factor is None else cells * state.factor
+        return state.template_scale * self._templates
 
     def sample_yields(self, all_values: Floats) -> Floats:
         """The yield of every cell. `Likelihood.sample_yields` says how bins are shared out."""

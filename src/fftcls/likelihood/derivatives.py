@@ -174,7 +174,7 @@ def _add_morphs(
     if block.morphs is None or at.morphed is None:
         return None
     size, weights = block.morphs.size, weights[:, None]
-    scale = at.norms if at.factor is None else at.norms * at.factor
+    scale = at.template_scale
     of_templates, by_column, own = block.morphs.derivatives(at.values, at.morphed, weights * scale)
     jacobian[..., :size] += of_templates.over_rows(np.broadcast_to(scale, at.cells.shape))
     with_norms = outer_sum(by_column, of_norms.first)

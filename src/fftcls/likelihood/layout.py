@@ -116,6 +116,10 @@ class Layout:
         ]
 
     @cached_property
+    def has_template_floors(self) -> bool:
+        return any(block.template_floors is not None for block in self.blocks)
+
+    @cached_property
     def is_additive(self) -> bool:
         """Whether no floor, rescaling or formula couples the parameters beyond a product."""
         morphs = [block.morphs for block in self.blocks if block.morphs is not None]

@@ -18,11 +18,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fftcls.arrays import Floats
+from fftcls.arrays import Floats, Indices
 from fftcls.likelihood.grid import Grid, diagonal, outer_sum, times
 from fftcls.likelihood.interpolation import (
     kinked_abs,
     kinked_abs_derivatives,
+    nonzero,
     parabola,
     parabola_derivatives,
     rounded_floor,
@@ -37,10 +38,12 @@ class Morphed:
     """The templates at some points, with the steps on the way that derivatives need."""
 
     templates: Floats
+    summed: Floats  # M, plus the nominal template unless that multiplies it
     unscaled: Floats  # after the floor or the exponential, before scaling to a total
     first: Floats | None  # the derivative of `unscaled` by M
     second: Floats | None  # its second derivative
     scale: Floats | None  # per column
+    per_sum: Floats | None  # 1 over the sum of `unscaled`, in the columns that are scaled
     last_first: Floats | None  # the derivatives of the floor that follows the scaling
     last_second: Floats | None
     rounding: float  # the width over which kinks were rounded off
@@ -50,6 +53,15 @@ class MorphDerivatives(NamedTuple):
     jacobian: TemplateJacobian
     by_column: Floats  # the gradient of each column's part of the weighted sum
     hessian: Floats  # of the weighted sum
+
+
+class Tables(NamedTuple):
+    """What decides where the plain templates reach their floors."""
+
+    floor: Floats  # (row, bin); -inf for a cell without one
+    odd: Floats  # (row, bin, basis function)
+    even: Floats
+    variables: Indices  # of the basis functions
 
 
 class Morphs:
@@ -111,6 +123,12 @@ class Morphs:
                 else:
                     np.add.at(table[row, span].T, used, (change * half).T)
 
+    @property
+    def floored_tables(self) -> Tables | None:
+        if self._floor_before is None:
+            return None
+        return Tables(self._floor_before, self._odd, self._even, self._variables)
+
     def at(self, values: Floats, rounding: float | None = None) -> Morphed:
         """`rounding` is None for values alone, or else the relative width of rounded kinks."""
         t = values.take(self._variables, axis=1)
@@ -125,15 +143,25 @@ class Morphs:
             if rounding is not None:
                 first = np.where(self._logarithmic, cells, 1.0 if first is None else first)
                 second = np.where(self._logarithmic, cells, 0.0 if second is None else second)
-        templates, scale = cells, None
+        templates, scale, per_sum = cells, None, None
         if self._any_scaled:
             sums = self._grid.collect(cells)
-            scale = np.ones(sums.shape)
-            np.divide(self._totals, sums, out=scale, where=self._scaled & (sums != 0))
+            is_scaled = self._scaled & (sums != 0)
+            per_sum = is_scaled / nonzero(sums)
+            scale = np.where(is_scaled, self._totals * per_sum, 1.0)
             templates = cells * self._grid.spread(scale)
         templates, last_first, last_second = self._floored(templates, self._floor_after, rounding)
         return Morphed(
-            templates, cells, first, second, scale, last_first, last_second, rounding or 0.0
+            templates,
+            summed,
+            cells,
+            first,
+            second,
+            scale,
+            per_sum,
+            last_first,
+            last_second,
+            rounding or 0.0,
         )
 
     def _abs(self, t: Floats, rounding: float) -> Floats:
@@ -146,7 +174,9 @@ class Morphs:
             result[:, quadratic] = parabola(t[:, quadratic] * rates) / rates
         return result
 
-    def _abs_derivatives(self, t: Floats, rounding: float) -> tuple[Floats, Floats]:
+    def abs_derivatives(self, values: Floats, rounding: float = 0.0) -> tuple[Floats, Floats]:
+        """S'(t) and S''(t) of each basis function."""
+        t = values.take(self._variables, axis=1)
         first, second = smooth_abs_derivatives(t, self._rates)
         if linear := self._linear:
             first[:, linear], second[:, linear] = kinked_abs_derivatives(t[:, linear], rounding)
@@ -180,18 +210,16 @@ class Morphs:
 
         The Jacobian is passed forwards through the steps of `at`, and the weights backwards.
         """
-        t = values.take(self._variables, axis=1)
-        abs_first, abs_second = self._abs_derivatives(t, at.rounding)
+        abs_first, abs_second = self.abs_derivatives(values, at.rounding)
         of_sum = SumJacobian(self._grid, self._odd, self._even, abs_first, self._merge)
         jacobian = TemplateJacobian(
             of_sum, 1.0 if at.first is None else at.first, at.unscaled, None
         )
         hessian = np.zeros((len(values), self.size, self.size))
-        final_weights = weights
-        if at.last_first is not None:
-            weights = weights * at.last_first
-        if at.scale is not None:
-            jacobian, weights = self._through_scaling(at.unscaled, at.scale, jacobian, weights)
+        final_weights, weights = weights, self.weights_before_scaling(at, weights)
+        if at.scale is not None and at.per_sum is not None:
+            jacobian.of_log_sum = jacobian.over_bins(np.ones(weights.shape)) * at.per_sum[..., None]
+            jacobian = jacobian.times(self._grid.spread(at.scale))
         if at.last_second is not None:
             hessian += _weighted_squares(jacobian.in_full(), final_weights * at.last_second)
         if at.last_first is not None:
@@ -208,18 +236,15 @@ class Morphs:
         diagonal(hessian)[...] += abs_second if self._merge is None else abs_second @ self._merge
         return MorphDerivatives(jacobian, by_column, hessian)
 
-    def _through_scaling(
-        self, unscaled: Floats, scale: Floats, jacobian: TemplateJacobian, weights: Floats
-    ) -> tuple[TemplateJacobian, Floats]:
-        """For V = U total / sum(U): the Jacobian of V, and the weights on U."""
+    def weights_before_scaling(self, at: Morphed, weights: Floats) -> Floats:
+        """The derivatives of `sum(weights * templates)` by U, where V = U total / sum(U)."""
         grid = self._grid
-        sums = grid.collect(unscaled)
-        per_sum = np.divide(self._scaled, sums, out=np.zeros(sums.shape), where=sums != 0)
-        jacobian.of_log_sum = jacobian.over_bins(np.ones(weights.shape)) * per_sum[..., None]
-        scale = grid.spread(scale)
-        weights = weights * scale
-        weights -= grid.spread(grid.collect(weights * unscaled) * per_sum)
-        return jacobian.times(scale), weights
+        if at.last_first is not None:
+            weights = weights * at.last_first
+        if at.scale is not None and at.per_sum is not None:
+            weights = weights * grid.spread(at.scale)
+            weights -= grid.spread(grid.collect(weights * at.unscaled) * at.per_sum)
+        return weights
 
 
 def _by_cell(table: Floats) -> Floats:
