@@ -193,14 +193,15 @@ class RowFits:
         self._latest, self._best = _Lowest(null), _Lowest(null)
         self._has_best = np.full(len(null.mu), is_asimov)  # that of Asimov data is their truth
         self._is_checked = np.ones(len(null.mu), bool)
-        self._began_at_null = np.zeros(len(null.mu), bool)
+        self._began_at_null, self._has_left_room = np.zeros((2, len(null.mu)), bool)
 
     def at(self, mu: Floats, rows: Indices) -> FittedMany:
         """The fits of `rows`, each at its own `mu`."""
         is_new = mu != self._latest.fits.mu[rows]
         if len(new := rows[is_new]):
-            fitted = self._fitter.nearest(mu[is_new], self._start(mu[is_new], new), new)
-            self._began_at_null[new] = self._latest.fits.mu[new] == 0
+            start = self._start(mu[is_new], new)
+            fitted = self._fitter.nearest(mu[is_new], start, new)
+            self._began_at_null[new] = (start == self._null.theta[new]).all(axis=1)
             self._latest.put(new, fitted)
             self._is_checked[new] = False
             self._doubtful[new] |= ~fitted.converged
@@ -211,12 +212,21 @@ class RowFits:
         return self._latest.fits.take(rows)
 
     def _start(self, mu: Floats, rows: Indices) -> Floats:
-        """On the line through the fit at 0 and the latest one, but not far beyond that."""
+        """On the line through the fit at 0 and the latest one, but not far beyond that.
+
+        The first fit to Asimov data starts from that to the data, if that is the only minimum.
+        """
         null, latest = self._null.theta[rows], self._latest.fits.take(rows)
         share = mu / np.maximum(latest.mu, mu / 1.5)
         start = null + share[:, None] * (latest.theta - null)
         inside = (start > self._family.low) & (start < self._family.high)
-        return np.where(inside, start, latest.theta)
+        start = np.where(inside, start, latest.theta)
+        if self._is_asimov:
+            data = self._shared.data
+            similar = data._latest.fits.take(rows)
+            is_better = (latest.mu == 0) & (similar.mu == mu) & ~data._has_left_room[rows]
+            start[is_better] = similar.theta[is_better]
+        return start
 
     def best(self, rows: Indices) -> FittedMany:
         """The fits with mu free, but not negative."""
@@ -262,10 +272,14 @@ class RowFits:
     def _search(self, found: _Lowest, rows: Indices, began_at_null: Mask) -> None:
         """Where a fit leaves room for another minimum, go on from it and from the anchors."""
         rows = rows[~self._doubtful[rows]]
-        if not (self._is_asimov and began_at_null[rows].all()):  # else there is no other anchor
-            rows = rows[self._fitter.may_have_others(found.fits.take(rows), rows)]
-        if self._fitter.is_convex or not len(rows):
+        if self._fitter.is_convex:
             return
+        has_room = self._is_asimov & began_at_null[rows]  # with no other anchor, the search tells
+        probed = rows[~has_room]
+        has_room[~has_room] = self._fitter.may_have_others(found.fits.take(probed), probed)
+        if not len(rows := rows[has_room]):
+            return
+        self._has_left_room[rows] = True
         self.best(rows)
         anchors = [(row, self._null.theta[row]) for row in rows[~began_at_null[rows]]]
         for row in rows.tolist():
