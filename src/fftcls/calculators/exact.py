@@ -41,6 +41,7 @@ from fftcls.adapter import from_yields, require_positive
 from fftcls.arrays import Floats
 from fftcls.calculators import common
 from fftcls.calculators.protocol import Excess
+from fftcls.engine.effort import Experience
 from fftcls.engine.simple_hypotheses import SimpleHypothesisTest, Tails
 from fftcls.fitting.profile_likelihood import ProfileLikelihood
 from fftcls.likelihood.compiled import Likelihood
@@ -56,6 +57,7 @@ class ExactCalculator:
 
     def __init__(self, likelihood: Likelihood, rtol: float, aim: float | None = None) -> None:
         self.likelihood, self.rtol, self.aim = likelihood, rtol, aim
+        self.experience = None if aim is None else Experience()
 
     @cached_property
     def fits(self) -> ProfileLikelihood:
@@ -97,7 +99,13 @@ class ExactTest:
             counts = None if likelihood.observed is None else likelihood.observed.counts
             rho1 = from_yields(*self.yields(), likelihood.exposure, counts)
             self._hypotheses = SimpleHypothesisTest(
-                rho1.llr, rho1.b, rho1.sb, rho1.data, rtol=self._rtol, aim=calculator.aim
+                rho1.llr,
+                rho1.b,
+                rho1.sb,
+                rho1.data,
+                rtol=self._rtol,
+                aim=calculator.aim,
+                experience=calculator.experience,
             )
         return self._hypotheses
 

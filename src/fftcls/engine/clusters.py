@@ -132,7 +132,7 @@ class Clusters:
         self.low, self.high = self._whole.low + self._below, self._whole.high + self._above
         self.cost = 2 * self._whole.cost
 
-    def tail(self, points: Floats, shares: Floats, with_errors: bool = True) -> TailSums:
+    def tail(self, points: Floats, shares: Floats) -> TailSums:
         centres = self._whole.values
         # The clusters from `first` up to `last` may reach the point.
         first = np.searchsorted(centres, points - self._above)
@@ -153,6 +153,9 @@ class Clusters:
             inner = self._built[cluster].tail(points[near] - centres[cluster], shares[near])
             sums[..., near] += probability * np.array(inner)
         return result
+
+    def integral(self, points: Floats, shares: Floats) -> Floats:
+        return np.asarray(self.tail(points, shares).beyond)
 
     def _rests_of(self, counts: Floats) -> CompoundPoisson:
         """A sum with the mean, variance and largest steps of the sum of d, and so its bounds."""

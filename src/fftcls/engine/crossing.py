@@ -81,7 +81,10 @@ def find_crossings(
     distribution, wanted_levels = tilted.distribution, levels.tolist()
     probe = _Probe(tilted, wanted)
     scale = min(1.0, scale, (distribution.high - distribution.low) / _SCALES_IN_RANGE)
-    width, known = scale * math.sqrt(rtol), tilted.first_cdf_on_grid()
+    width, known = scale * math.sqrt(rtol), None
+    if isinstance(distribution, FourierSeries):
+        grid, log_first = tilted.log_lower_on_grid(0)
+        known = grid, np.exp(log_first)
     brackets = bracket_levels(
         probe, distribution, tilted.shift, wanted_levels, width, rtol, near, known
     )
@@ -93,23 +96,30 @@ def find_crossings(
     return Crossings(*np.array(found).T)
 
 
+def estimate_crossings(tilted: Tilted, levels: Floats) -> Crossings:
+    """The same, read off the grid of a plain series. It is quick, but its error is unknown."""
+    (grid, log_first), (_, log_second) = (tilted.log_lower_on_grid(each) for each in (0, 1))
+    x = np.interp(levels, np.maximum.accumulate(np.exp(log_first)), grid)
+    errors = np.full(len(levels), math.inf)
+    return Crossings(x, np.log(levels), np.interp(x, grid, log_second), np.log1p(-levels), errors)
+
+
 class _Probe:
-    """The `Probe` of F_1. It keeps what it finds at points that may be the ends of brackets."""
+    """The `Probe` of F_1. It keeps what it finds in a plain series, for the ends of brackets."""
 
     def __init__(self, tilted: Tilted, wanted: Wanted) -> None:
         self._tilted, self._wanted = tilted, wanted
         self._is_plain = isinstance(tilted.distribution, FourierSeries)  # which ignores shares
         self._ends: dict[float, _End] = {}
 
-    def __call__(self, points: Floats, shares: Floats, may_be_final: bool) -> tuple[Floats, Floats]:
-        is_kept = may_be_final and self._is_plain
-        tails = self._tilted.at(points, shares, with_errors=is_kept)
-        if is_kept:
+    def __call__(self, points: Floats, shares: Floats) -> tuple[Floats, Floats]:
+        if self._is_plain:
+            tails = self._tilted.at(points)
             self._keep(points, tails)
-        log_first, log_second = tails.lower[0, 0], tails.lower[0, 1]
-        if not self._is_plain:
-            shares = _sensitivity(self._tilted, points, log_first, log_second, self._wanted)
-        return np.exp(log_first), shares
+            return np.exp(tails.lower[0, 0]), shares
+        log_first, log_second = self._tilted.rough_log_lower(points, shares)
+        sensitivity = _sensitivity(self._tilted, points, log_first, log_second, self._wanted)
+        return np.exp(log_first), sensitivity
 
     def at_ends(self, brackets: list[Bracket]) -> dict[float, _End]:
         """By their points."""
@@ -192,8 +202,8 @@ def _step_in_doubt(
         width = bracket.above - bracket.below + TINY
         extent = tilted.distribution.high - tilted.distribution.low
         points = start + side * width * (extent / width) ** _LOOK_AHEAD
-        tails = tilted.at(points, np.full(len(points), bracket.share), with_errors=False)
-        beyond = side * (np.exp(tails.lower[0, 0]) - level)
+        log_first, _ = tilted.rough_log_lower(points, np.full(len(points), bracket.share))
+        beyond = side * (np.exp(log_first) - level)
         step = max(step, float(beyond[np.argmax(beyond >= doubt)]))
     return step
 

@@ -27,12 +27,13 @@ class Discrete:
     continuous = False
 
     def __init__(self, outcomes: Outcomes, slopes: Floats, tie_distance: float) -> None:
+        self.outcomes = outcomes
         self.values, self.probabilities = outcomes.values, outcomes.probabilities
         self.tie_distance = tie_distance
         self.low, self.high = float(self.values[0]), float(self.values[-1])
         self.cost = 4 * slopes.size
         self.from_below = (slopes >= 0)[..., None]
-        self._slopes = slopes[..., None]
+        self._slopes, self._all_from_below = slopes[..., None], bool(self.from_below.all())
         self.lost = np.full((len(slopes), 1, 1), outcomes.lost)
         if outcomes.lost and len(slopes) > 1:  # that is a mean, and each row needs its own
             self.lost = np.abs(1 - self.probabilities.sum(axis=1))[:, None, None] + ROUND_OFF
@@ -43,7 +44,7 @@ class Discrete:
     def _log_running_sums(self) -> Floats:
         """Of p exp(r v) over 0, 1, 2, ... outcomes, from the end at which exp(r v) is smallest."""
         exponents, probabilities = self._slopes * self.values, self.probabilities[:, None]
-        if not self.from_below.all():
+        if not self._all_from_below:
             exponents = np.where(self.from_below, exponents, exponents[..., ::-1])
             probabilities = np.where(self.from_below, probabilities, probabilities[..., ::-1])
         logs = np.full((*exponents.shape[:2], len(self.values) + 1), -np.inf)
@@ -56,14 +57,20 @@ class Discrete:
 
     def sum_outside(self, first: Indices, last: Indices, points: Floats) -> Floats:
         """Sum p exp(r (v - point)) before the outcome `first` if r >= 0, else from `last` on."""
-        taken = np.where(self.from_below, first, len(self.values) - last)
+        taken = first
+        if not self._all_from_below:
+            taken = np.where(self.from_below, first, len(self.values) - last)
         logs = self._log_sums.take(self._starts + taken)
         return np.asarray(np.exp(logs - self._slopes * points))
 
-    def tail(self, points: Floats, shares: Floats, with_errors: bool = True) -> TailSums:
+    def integral(self, points: Floats, shares: Floats) -> Floats:
+        first = self.values.searchsorted(points)
+        return self.sum_outside(first, first, points)
+
+    def tail(self, points: Floats, shares: Floats) -> TailSums:
         # The outcomes from `first` up to `last` tie with a point.
-        first = np.searchsorted(self.values, points - self.tie_distance)
-        last = np.searchsorted(self.values, points + self.tie_distance, "right")
+        first = self.values.searchsorted(points - self.tie_distance)
+        last = self.values.searchsorted(points + self.tie_distance, "right")
         beyond = self.sum_outside(first, last, points)
         tie = np.zeros(beyond.shape)
         error = tie + self.lost

@@ -37,9 +37,12 @@ class Distribution(Protocol):
     cost: int  # about how many numbers each point takes
     continuous: bool  # whether no single outcome shows as a step
 
-    def tail(self, points: Floats, shares: Floats, with_errors: bool = True) -> TailSums:
-        """The sums at `points`. Unless `with_errors`, their errors may be left out, to save time.
+    def tail(self, points: Floats, shares: Floats) -> TailSums:
+        """The sums at `points`.
 
         `shares` are the factors with which the points count in the final answer, so that little
         effort goes into the unimportant ones.
         """
+
+    def integral(self, points: Floats, shares: Floats) -> Floats:
+        """I(y) alone, as quickly as may be, to lead a search. A tie may fall on either side."""

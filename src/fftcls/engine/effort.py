@@ -21,12 +21,13 @@ class Effort(NamedTuple):
 SHORT_SERIES = 2**9  # the most frequencies that cost little more than the overhead of a call
 
 FIRST_EFFORT = Effort(frequencies=2**7, searched=2**11, enumerated=2**10, heavy=0)
-_SECOND_EFFORT = Effort(frequencies=SHORT_SERIES, searched=2**13, enumerated=2**12, heavy=0)
+SECOND_EFFORT = Effort(frequencies=SHORT_SERIES, searched=2**13, enumerated=2**12, heavy=0)
 _LONG_SERIES = Effort(frequencies=2**13, searched=2**16, enumerated=2**14, heavy=0)
 LAYERED_EFFORTS = (
     Effort(frequencies=2**10, searched=2**15, enumerated=2**12, heavy=2**8),
     Effort(frequencies=2**12, searched=2**15, enumerated=2**12, heavy=2**10),
     Effort(frequencies=2**13, searched=2**17, enumerated=2**14, heavy=2**11),
+    Effort(frequencies=2**15, searched=2**18, enumerated=2**14, heavy=2**13),
     Effort(frequencies=2**16, searched=2**19, enumerated=2**20, heavy=2**14),
     Effort(frequencies=2**19, searched=2**21, enumerated=2**21, heavy=2**17),
 )
@@ -39,15 +40,36 @@ _MOST_COEFFICIENTS = 2**20  # of all rows together
 _MOST_FREQUENCIES_FOR_MANY_POINTS = 2**16
 
 
+class Experience:
+    """What the tests of one search have needed so far. Those at another mu mostly need the same."""
+
+    def __init__(self) -> None:
+        self.effort = FIRST_EFFORT  # at which a precise test begins
+
+    @property
+    def is_discrete(self) -> bool:
+        """Whether a short series is too rough, so that working out its error would be wasted."""
+        return self.effort.frequencies > SHORT_SERIES
+
+    def note(self, effort: Effort, shortfall: float) -> None:
+        """A test ended at `effort`, with `shortfall` times the error allowed."""
+        if shortfall > 1 and effort == SECOND_EFFORT:
+            effort = next_effort(effort, shortfall, rows=1, points=1) or effort
+        if effort.frequencies > SHORT_SERIES:  # a hard test must not make all others dear
+            self.effort = LAYERED_EFFORTS[1] if effort.heavy else effort
+
+
 def next_effort(effort: Effort, shortfall: float, rows: int, points: int) -> Effort | None:
     """What to try after `effort` gave `shortfall` times the error allowed. None to give up."""
     if effort == FIRST_EFFORT:
-        return _SECOND_EFFORT
-    if effort == _SECOND_EFFORT:
+        return SECOND_EFFORT
+    if effort == SECOND_EFFORT:
         if rows > 1:
             return LAYERED_EFFORTS[0]
         # For one row the smallest layered attempt is mostly overhead, and seldom enough.
         return _LONG_SERIES if shortfall < _SHORTFALL_FOR_LONG_SERIES else LAYERED_EFFORTS[1]
+    if effort == _LONG_SERIES:
+        return LAYERED_EFFORTS[1]
     most_frequencies = _MOST_COEFFICIENTS // rows
     if points != 1:
         most_frequencies = min(most_frequencies, _MOST_FREQUENCIES_FOR_MANY_POINTS)

@@ -6,6 +6,9 @@ An outcome is a count k_i for each bin. With the symbols of `compound_poisson`, 
 
 Bins are added one at a time. After each, outcomes of equal value are merged, and the unlikely ones
 are dropped. The probability dropped is kept count of, and becomes part of the error.
+
+Bins that expect less than one event are taken together, and an event at a time. That is the
+paper's sum over n of Poisson(n) rho_n, where rho_n is rho_1 convolved n times.
 """
 
 from __future__ import annotations
@@ -26,9 +29,13 @@ _TWO_PI_E = 17  # derived: a normal distribution has the entropy ln(2 pi e varia
 # Derived: ln P of a rare count has the variance lambda ln^2 lambda. That peaks at this rate,
 # exp(-2), with about the value 1/2 that holds for all larger rates.
 _RATE_OF_LARGEST_SCATTER = 0.135
+_LEAST_LOSS_RESOLVED = 100 * ROUND_OFF  # derived: where the loss is 1 less the sum of the rest
 # Calibrated, for speed and memory. What they cause to be dropped is counted.
 _SCATTERS_COVERED = 2.2
-_BINS_TAKEN_SINGLY = 12
+_FEWEST_BINS_TOGETHER = 3
+_LEAST_SHARE_DISTINCT = 0.8  # of the outcomes; with more ties, they are merged on the way
+_LEAST_ROOM_FOR_EVENTS = 100  # with a less likely start, too few outcomes remain to show ties
+_BINS_TAKEN_SINGLY = 12  # where ties are merged
 _RARE_RATE = 0.5
 _MOST_RARE_EVENTS = 200
 _PAIRS_PER_OUTCOME_KEPT = 6
@@ -78,17 +85,21 @@ def enumerate_outcomes(total: CompoundPoisson, pruning: Pruning) -> Outcomes | N
     """The outcomes of the Poisson counts that `pruning` keeps, or None if it gives up."""
     rates = total.rates.mean(axis=0)
     by_falling_rate = np.argsort(-rates)
-    common = max(_BINS_TAKEN_SINGLY, int(np.count_nonzero(rates > _RARE_RATE)))
-    found = None
-    if common < total.bins:
-        found = _of_rare_bins(total.part(by_falling_rate[common:]), pruning)
+    common, found = int(np.count_nonzero(rates > 1)), None
+    is_worth_it = len(total.rates) == 1 and total.bins - common >= _FEWEST_BINS_TOGETHER
+    if is_worth_it and pruning.most_lost > _LEAST_LOSS_RESOLVED:
+        found = _of_distinct_events(total.part(by_falling_rate[common:]), pruning)
+    if found is None:
+        common = max(_BINS_TAKEN_SINGLY, int(np.count_nonzero(rates > _RARE_RATE)))
+        if common < total.bins:
+            found = _of_merged_events(total.part(by_falling_rate[common:]), pruning)
     for i in by_falling_rate[:common][::-1]:
-        counts = _of_one_bin(total.weights[0, i], total.rates[:, i], total.origin[0, i], pruning)
-        found = counts if found is None else _of_sum(found, counts, pruning)
-        peak = found.probabilities.max(initial=0.0)
-        if found.lost > pruning.most_lost or peak <= pruning.least_peak:
+        if found is not None and not _is_of_use(found, pruning):
             return None
-    assert found is not None
+        counts = _of_one_bin(total.weights[0, i], total.rates[:, i], total.origin[0, i], pruning)
+        found = counts if found is None else outcomes_of_sum(found, counts, pruning)
+    if found is None or not _is_of_use(found, pruning):
+        return None
     ties_with_origin = np.abs(found.values) <= pruning.tie_distance
     return found._replace(values=np.where(ties_with_origin, 0.0, found.values))
 
@@ -113,7 +124,7 @@ def enumerate_events(events: Sequence[tuple[Outcomes, int]], pruning: Pruning) -
     found = Outcomes(np.zeros(1), np.ones((1, 1)), 0.0)
     for one_event, count in events:
         for _ in range(count):
-            found = _of_sum(found, one_event, pruning)
+            found = outcomes_of_sum(found, one_event, pruning)
             if found.lost > pruning.most_lost:
                 return None
     return found
@@ -125,8 +136,13 @@ def ranks_within(sizes: Indices) -> Indices:
     >>> ranks_within(np.array([2, 0, 3])).tolist()
     [0, 1, 0, 1, 2]
     """
-    ends = np.cumsum(sizes)
-    return np.asarray(np.arange(ends[-1] if len(ends) else 0) - np.repeat(ends - sizes, sizes))
+    starts = (sizes.cumsum() - sizes).repeat(sizes)
+    return np.asarray(np.arange(len(starts)) - starts)
+
+
+def _is_of_use(found: Outcomes, pruning: Pruning) -> bool:
+    peak = found.probabilities.max(initial=0.0)
+    return bool(found.lost <= pruning.most_lost and peak > pruning.least_peak)
 
 
 def _of_one_bin(weight: float, rates: Floats, origin: float, pruning: Pruning) -> Outcomes:
@@ -147,11 +163,41 @@ def _of_one_bin(weight: float, rates: Floats, origin: float, pruning: Pruning) -
     return _pruned(Outcomes(weight * (counts - origin), probabilities, lost), pruning)
 
 
-def _of_rare_bins(total: CompoundPoisson, pruning: Pruning) -> Outcomes:
-    """Many bins with small rates: one step for each event, rather than for each bin.
+def _of_distinct_events(total: CompoundPoisson, pruning: Pruning) -> Outcomes | None:
+    """For one row of falling rates, all below 1. None if merging ties would keep far more.
 
-    This is the paper's sum over n of Poisson(n) rho_n, where rho_n is rho_1 convolved n times.
+    An outcome is a list of events in the order of their bins, so each is reached only once. One
+    more event multiplies its probability by lambda_i / k_i, which makes it less likely.
     """
+    weights, rates = total.weights[0], total.rates[0]
+    values, probabilities = np.array([total.without_events()]), np.exp([-rates.sum()])
+    if probabilities[0] < _LEAST_ROOM_FOR_EVENTS * pruning.least_probability:
+        return None
+    last_bin, in_last_bin = np.zeros(1, np.intp), np.zeros(1)
+    all_values, all_probabilities = values, probabilities
+    least, most, rising = pruning.least_probability, pruning.most_outcomes, rates[::-1].copy()
+    while True:
+        choices, least = _partner_counts(probabilities, rising, least, 2 * most, last_bin)
+        parent, onward = np.arange(len(choices)).repeat(choices), ranks_within(choices)
+        if not len(parent):
+            break
+        last_bin = last_bin[parent] + onward
+        in_last_bin = in_last_bin[parent] * (onward == 0) + 1
+        values = values[parent] + weights[last_bin]
+        probabilities = probabilities[parent] * rates[last_bin] / in_last_bin
+        all_values = np.concatenate([all_values, values])
+        all_probabilities = np.concatenate([all_probabilities, probabilities])
+        if len(all_values) > most:
+            least = max(least, float(np.partition(all_probabilities, -most)[-most]))
+    likely = all_probabilities >= least
+    found = _merged(all_values[likely], all_probabilities[None, likely], pruning.tie_distance)
+    has_many_ties = len(found.values) < _LEAST_SHARE_DISTINCT * np.count_nonzero(likely)
+    found = _with_rest_lost(found)
+    return None if has_many_ties and found.lost > most * pruning.least_probability else found
+
+
+def _of_merged_events(total: CompoundPoisson, pruning: Pruning) -> Outcomes:
+    """The same for any rows. Each event may fall into any bin, and equal values are merged."""
     weights, rates = total.weights[0], total.rates
     expected_events = rates.sum(axis=1, keepdims=True)
     found = with_n_events = Outcomes(
@@ -160,7 +206,9 @@ def _of_rare_bins(total: CompoundPoisson, pruning: Pruning) -> Outcomes:
     least = pruning.least_probability
     for n in range(1, _MOST_RARE_EVENTS):
         one_more = Outcomes(weights, rates / n, 0.0)
-        with_n_events = _of_sum(with_n_events, one_more, pruning._replace(least_probability=least))
+        with_n_events = outcomes_of_sum(
+            with_n_events, one_more, pruning._replace(least_probability=least)
+        )
         if not len(with_n_events.values):
             break
         values = np.concatenate([found.values, with_n_events.values])
@@ -169,15 +217,20 @@ def _of_rare_bins(total: CompoundPoisson, pruning: Pruning) -> Outcomes:
         if len(found.values) >= pruning.most_outcomes:
             # An outcome of n + 1 events is reached in up to n + 1 ways.
             least = max(least, float(found.mean_probabilities.min()) / (n + 1))
-    return found._replace(lost=abs(1 - float(found.probabilities.sum()) / len(rates)) + ROUND_OFF)
+    return _with_rest_lost(found)
 
 
-def _of_sum(first: Outcomes, second: Outcomes, pruning: Pruning) -> Outcomes:
+def _with_rest_lost(found: Outcomes) -> Outcomes:
+    return found._replace(lost=abs(1 - float(found.mean_probabilities.sum())) + ROUND_OFF)
+
+
+def outcomes_of_sum(first: Outcomes, second: Outcomes, pruning: Pruning) -> Outcomes:
     """The outcomes of the sum of two independent variables. Only likely pairs are formed."""
     of_first, of_second = first.mean_probabilities, second.mean_probabilities
     likeliest_first = np.argsort(of_second)[::-1]
     rising = of_second[likeliest_first[::-1]]
-    partners = _partner_counts(of_first, rising, pruning)
+    most_pairs = _PAIRS_PER_OUTCOME_KEPT * pruning.most_outcomes
+    partners, _ = _partner_counts(of_first, rising, pruning.least_probability, most_pairs)
     left = np.repeat(np.arange(len(of_first)), partners)
     right = likeliest_first[ranks_within(partners)]
     found = _merged(
@@ -190,14 +243,19 @@ def _of_sum(first: Outcomes, second: Outcomes, pruning: Pruning) -> Outcomes:
     return _pruned(found._replace(lost=lost), pruning)
 
 
-def _partner_counts(probabilities: Floats, rising: Floats, pruning: Pruning) -> Indices:
-    """For each of `probabilities`, how many of `rising` make a pair that is likely enough."""
-    least, most_pairs = pruning.least_probability, _PAIRS_PER_OUTCOME_KEPT * pruning.most_outcomes
+def _partner_counts(
+    probabilities: Floats, rising: Floats, least: float, most_pairs: int, skipped: Indices | int = 0
+) -> tuple[Indices, float]:
+    """For each of `probabilities`, how many of `rising` make a pair that is likely enough.
+
+    The largest `skipped` do not count. Also gives `least`, raised if there were too many pairs.
+    """
+    available, per_probability = len(rising) - skipped, 1 / (probabilities + TINY)
     while True:
-        partners = len(rising) - np.searchsorted(rising, least / np.maximum(probabilities, TINY))
+        partners = np.maximum(available - rising.searchsorted(least * per_probability), 0)
         pairs = int(partners.sum())
         if pairs <= most_pairs:
-            return np.asarray(partners)
+            return partners, least
         least *= min(_MOST_TIGHTENING, max(_LEAST_TIGHTENING, pairs / most_pairs))
 
 

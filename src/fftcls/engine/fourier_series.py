@@ -46,13 +46,12 @@ from fftcls.engine.per_row import (
     unwrapped,
     where,
 )
-from fftcls.engine.transform import fourier_sums, imaginary_integers, phase_powers
+from fftcls.engine.transform import complex_exp, fourier_sums, imaginary_integers, phase_powers
 from fftcls.engine.wave_sums import WaveSums
 
 # Calibrated: the window is this much wider on each side, so that an outcome at one end does not
 # ring across to the other.
 _MARGIN = 0.06
-_VANISHING_EXPONENT = -60  # derived: exp of it, 1e-26, is far below round-off
 # The error is read from three bands of the last octave, given as fractions of the top frequency.
 _BAND_CENTRES, _BAND_HALF_WIDTH = (0.625, 0.75, 0.875), 0.125
 # Derived: a single outcome at y puts 0.053 of its probability into each band, and makes an error
@@ -62,13 +61,12 @@ _ERROR_PER_BAND = 10.0
 NORMAL_PEAK = 4.0
 _LEAST_DENSITY = 0.1  # calibrated: of that peak, for the error from recurrences
 _LARGEST_SHIFT = 2.0  # calibrated: two slopes disagree by at most this many times the error
-# Calibrated, for speed alone.
-_MOST_COST_OF_TERMS, _FEW_COEFFICIENTS = 256, 128
-_GRID_PER_FREQUENCY, _SMALLEST_GRID = 2, 256
+_MOST_COST_OF_TERMS = 256  # calibrated, for speed alone
+# Calibrated: on such a grid, a straight line errs by far less than the error that the bands show.
+_GRID_PER_FREQUENCY, _SMALLEST_GRID = 4, 256
 
 # The filters. Each gives one weighted sum of the terms.
 _TAPER, _DERIVATIVE, _BANDS = 0, 1, slice(2, None)
-_ALL_FILTERS = 2 + len(_BAND_CENTRES)
 
 
 class Window(NamedTuple):
@@ -101,11 +99,7 @@ def fourier_coefficients(total: CompoundPoisson, window: Window, count: int) -> 
     exponent += column(lowest_frequency * (total.without_events() - window.start)) * i_k
     if total.sigma:
         exponent += column(0.5 * (total.sigma * lowest_frequency) ** 2) * (i_k * i_k)
-    if exponent.size <= _FEW_COEFFICIENTS:
-        return np.exp(exponent)
-    # A complex exponential is slow, and most of them vanish when there are many events.
-    needed = exponent.real > _VANISHING_EXPONENT
-    return np.exp(exponent, out=np.zeros(exponent.shape, complex), where=needed)
+    return complex_exp(exponent)
 
 
 @cache
@@ -151,20 +145,18 @@ class FourierSeries:
         self._filters, two_pi_i_k = _filters(self._count)
         self._terms = coefficients[:, None] / (self._signed_decay - two_pi_i_k)
         self._wave_sums: WaveSums | None = None
+        self._grid: Floats | None = None
 
-    def tail(self, points: Floats, shares: Floats, with_errors: bool = True) -> TailSums:
+    def tail(self, points: Floats, shares: Floats) -> TailSums:
         if self._wave_sums is None:
             self._wave_sums = WaveSums(self._terms, self._filters)
-        filters = _ALL_FILTERS if with_errors else 1
         inside, outside = self._position(points[..., None, :])
-        at_point = self._wave_sums.at(inside.reshape(-1, inside.shape[-1]), filters)
+        at_point = self._wave_sums.at(inside.reshape(-1, inside.shape[-1]))
         fall = _fall(self._signed_decay, inside)
-        integrals = at_point - self._wave_sums.at_zero[:filters] * (1 + fall)
+        integrals = at_point - self._wave_sums.at_zero * (1 + fall)
         waves = _Waves(at_point, integrals, self._signed_decay, fall)
         beyond = self._integral(waves, outside)
-        nothing = np.zeros(beyond.shape)
-        errors = self._errors(waves, inside) if with_errors else (nothing, nothing)
-        return TailSums(beyond, nothing, *errors)
+        return TailSums(beyond, np.zeros(beyond.shape), *self._errors(waves, inside))
 
     def tail_at(self, point: float) -> list[TailSums]:
         """The same for one row and one point, as plain numbers for each slope."""
@@ -180,14 +172,34 @@ class FourierSeries:
             sums.append(TailSums(self._integral(waves, outside), 0.0, *self._errors(waves, inside)))
         return sums
 
-    def on_grid(self) -> tuple[Floats, Floats]:
-        """Even points across the window, and I there, by one FFT. For the first row and slope."""
-        size = max(_GRID_PER_FREQUENCY * self._count, _SMALLEST_GRID)
-        tapered, position = self._terms[0, 0] * self._filters[_TAPER], np.arange(size) / size
-        at_point, signed_decay = np.fft.fft(tapered, size).real, self._signed_decay.item(0)
-        fall = _fall(signed_decay, position)
-        waves = _Waves(None, [at_point - at_point[0] * (1 + fall)], signed_decay, fall)
-        return self._start + self._period * position, self._integral(waves, 0.0)
+    def integral(self, points: Floats, shares: Floats) -> Floats:
+        if self._grid is None:
+            self._grid = self._waves_on_grid(self._terms, _GRID_PER_FREQUENCY * self._count)
+        inside, outside = self._position(points)
+        size = self._grid.shape[-1]
+        cell, part = np.divmod(inside * size, 1.0)
+        cells = cell.astype(np.intp)
+        below, above = (self._grid.take(each, axis=-1, mode="wrap") for each in (cells, cells + 1))
+        at_point = below + part * (above - below)
+        return self._of_taper(at_point, self._grid[..., :1], self._signed_decay, inside, outside)
+
+    def on_grid(self, slope: int) -> tuple[Floats, Floats]:
+        """Even points across the window, and I there, for one row and one of the slopes."""
+        waves = self._waves_on_grid(self._terms[0, slope], max(2 * self._count, _SMALLEST_GRID))
+        position = np.arange(len(waves)) / len(waves)
+        integrals = self._of_taper(waves, waves[0], self._signed_decay.item(slope), position, 0.0)
+        return self._start + self._period * position, integrals
+
+    def _waves_on_grid(self, terms: Complexes, size: int) -> Floats:
+        """The real part of the tapered sum, at even values of u, by one FFT."""
+        return np.fft.irfft(terms.conj() * (self._filters[_TAPER] * (size / 2)), size)
+
+    def _of_taper(
+        self, at_point: Floats, at_zero: Any, signed_decay: Any, inside: Floats, outside: Any
+    ) -> Floats:
+        fall = _fall(signed_decay, inside)
+        waves = _Waves(None, [at_point - at_zero * (1 + fall)], signed_decay, fall)
+        return np.asarray(self._integral(waves, outside))
 
     def _position(self, points: Any) -> tuple[Any, Any]:
         """u, kept within the window; and how far outside of that it was."""

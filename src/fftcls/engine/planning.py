@@ -62,7 +62,7 @@ _LONGEST_SERIES_OF_A_CLUSTER = 2**13  # if that is not enough, its heavy outcome
 _ROWS_WORTH_SHORTENING = 64
 _MOST_BINS_ENUMERATED = 40
 _MOST_COUNTS_ENUMERATED = 2**21  # of a single bin, which needs no sorting
-_MOST_OUTCOMES_IN_ONE_LIST = 300
+_MOST_IN_ONE_LIST, _MOST_IN_ONE_LIST_IF_RARE = 300, 1000  # outcomes; if no bin expects an event
 _CLUSTER_WAVELENGTHS = 2  # the widest cluster, as a standard deviation
 _NOTHING_LEFT = 1e-30  # keeps the light part's share of the probability above 0
 # Calibrated, in units of the negligible probability.
@@ -102,6 +102,19 @@ def build_distribution(
     if effort.heavy:
         return _layered(total, slopes, negligible, effort)
     return _series(total, slopes, negligible, effort)
+
+
+def smoothed_series(
+    total: CompoundPoisson,
+    slopes: Floats,
+    negligible: float,
+    effort: Effort,
+    window: Window | None = None,
+) -> FourierSeries:
+    """A plain series, for an estimate. Its error is not worked out, but given as 1."""
+    window = window or padded_window(total, negligible)
+    coefficients = fourier_coefficients(total, window, effort.frequencies)
+    return FourierSeries(coefficients, window, slopes, HiddenErrors(0.0, 0.0, floor=1.0))
 
 
 def is_too_many_to_enumerate(rates: Floats) -> Mask:
@@ -223,7 +236,9 @@ def _groups_to_enumerate(total: CompoundPoisson, effort: Effort) -> list[Mask]:
     if log_count > 2 * log_most:
         return []
     can_split = total.bins > 1 and not total.sigma  # else the normal term is the other half
-    if not (can_split and log_count > math.log(_MOST_OUTCOMES_IN_ONE_LIST)):
+    is_rare = len(total.rates) == 1 and rates.max() <= 1
+    most_in_one_list = _MOST_IN_ONE_LIST_IF_RARE if is_rare else _MOST_IN_ONE_LIST
+    if not (can_split and log_count > math.log(most_in_one_list)):
         return [] if log_count > log_most else [np.ones(total.bins, bool)]
     halves = _balanced_halves(entropies(rates))
     return [] if any(log_outcome_count(rates[half]) > log_most for half in halves) else halves

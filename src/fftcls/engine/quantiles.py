@@ -12,14 +12,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
 from fftcls.arrays import Floats
+from fftcls.engine.composite import likeliest_outcomes
 from fftcls.engine.discrete import Discrete
 from fftcls.engine.distribution import Distribution
+from fftcls.engine.enumeration import Outcomes, Pruning
 from fftcls.engine.floating_point import TINY
 
 # Derived from double precision.
@@ -34,6 +37,7 @@ _MOST_AREA = 3.0  # of rtol: the width of a bracket times the relative rise of a
 _AREA_OF_GUESS = 1.0  # the same, as it is aimed for
 _NUMBERS_PER_ROUND = 40_000
 _FEWEST_SECTIONS, _MOST_SECTIONS = 3, 32
+_MOST_OUTCOMES_KNOWN, _SECTIONS_PER_OUTCOME = 2**10, 4
 _GUESSES = 2  # the rounds in which a smooth distribution is taken to be nearly normal
 _MOST_ROUNDS = 60
 
@@ -47,11 +51,8 @@ class Bracket(NamedTuple):
     share: float  # how much an error of the distribution function matters there
 
 
-Probe = Callable[[Floats, Floats, bool], tuple[Floats, Floats]]
-"""Gives the distribution function at some points, and how much its errors matter there.
-
-It is also told the points' shares, and whether they may well be the final brackets.
-"""
+Probe = Callable[[Floats, Floats], tuple[Floats, Floats]]
+"""From points and their shares, to the distribution function and how much its errors matter."""
 
 
 class _Point(NamedTuple):
@@ -79,7 +80,20 @@ class _Search:
         if first < len(cdf):
             self.high = _point(points, cdf, shares, first)
 
-    def around_normal_guess(self, width: float, rtol: float) -> list[float]:
+    def sections(self, count: int, outcomes: Outcomes | None, resolution: float) -> Floats:
+        """Even steps, and both sides of the likeliest `outcomes`, since F may jump at one."""
+        low, high = self.low.x, self.high.x
+        points = low + np.arange(1, count) * (self.width / count)
+        if outcomes is None:
+            return points
+        first, last = outcomes.values.searchsorted((low + resolution, high - resolution))
+        likeliest = outcomes.probabilities[0, first:last].argsort()[
+            -1 - count // _SECTIONS_PER_OUTCOME :
+        ]
+        values = outcomes.values[first:last][likeliest]
+        return np.sort(np.concatenate([points, values - resolution, values + resolution]))
+
+    def around_normal_guess(self, width: float, rtol: float) -> Floats:
         """Two points that enclose the crossing if the distribution is nearly normal there."""
         low, high = self.low, self.high
         z_low, z_high, z_level = (
@@ -89,7 +103,8 @@ class _Search:
         guess = low.x + self.width * (z_level - z_low) / (z_high - z_low + TINY)
         rise = (high.cdf - low.cdf) / self.level
         width = min(width, math.sqrt(_AREA_OF_GUESS * rtol * self.width / (rise + TINY)))
-        return [max(guess - _HALF_WIDTH * width, low.x), min(guess + _HALF_WIDTH * width, high.x)]
+        half = _HALF_WIDTH * width
+        return np.array([max(guess - half, low.x), min(guess + half, high.x)])
 
 
 def bracket_levels(
@@ -113,9 +128,15 @@ def bracket_levels(
     sections = min(max(affordable, _FEWEST_SECTIONS), _MOST_SECTIONS)
     if known is None:
         grid = _first_grid(distribution, resolution, sections) + shift
-        searches = _first_searches(grid, *probe(grid, np.zeros(len(grid)), False), levels, near)
+        searches = _first_searches(grid, *probe(grid, np.zeros(len(grid))), levels, near)
     else:
         searches = _first_searches(*known, np.zeros(len(known[0])), levels, near)
+
+    outcomes = None
+    if not (distribution.continuous or isinstance(distribution, Discrete)):
+        pruning = Pruning(_SHARE_OF_RTOL * rtol * min(levels), _MOST_OUTCOMES_KNOWN, 0.0)
+        if outcomes := likeliest_outcomes(distribution, pruning):
+            outcomes = outcomes._replace(values=outcomes.values + shift)
 
     def is_at_a_jump(search: _Search) -> bool:
         return search.width <= _WIDTH_OF_A_JUMP * resolution
@@ -132,18 +153,17 @@ def bracket_levels(
         active = [search for search in searches if not is_finished(search)]
         if not active:
             break
-        is_guess = distribution.continuous and round_ < _GUESSES
-        if is_guess:
-            rows = np.array([search.around_normal_guess(width, rtol) for search in active])
+        if distribution.continuous and round_ < _GUESSES:
+            trials = [search.around_normal_guess(width, rtol) for search in active]
         else:
-            fractions = np.arange(1, sections) / sections
-            rows = np.array([search.low.x + search.width * fractions for search in active])
+            trials = [search.sections(sections, outcomes, resolution) for search in active]
         # Precision is wasted while a bracket is still wide.
         shares = [0.0 if each.width > width else min(each.high.share, 1.0) for each in active]
-        cdf, matter = probe(rows.ravel(), np.array(shares).repeat(rows.shape[1]), is_guess)
-        cdf, matter = cdf.reshape(rows.shape), matter.reshape(rows.shape)
-        for i, search in enumerate(active):
-            search.narrow(rows[i], cdf[i], matter[i])
+        points, sizes = np.concatenate(trials), [len(each) for each in trials]
+        cdf, matter = probe(points, np.array(shares).repeat(sizes))
+        for search, size, end in zip(active, sizes, accumulate(sizes), strict=True):
+            own = slice(end - size, end)
+            search.narrow(points[own], cdf[own], matter[own])
 
     brackets = []
     for search in searches:

@@ -28,12 +28,13 @@ from scipy.special import ndtr
 from fftcls.arrays import Floats
 from fftcls.engine.bin_probabilities import bin_probabilities
 from fftcls.engine.compound_poisson import CompoundPoisson
-from fftcls.engine.crossing import Wanted, find_crossings
+from fftcls.engine.crossing import Crossings, Wanted, estimate_crossings, find_crossings
 from fftcls.engine.distribution import Distribution
-from fftcls.engine.effort import FIRST_EFFORT, SHORT_SERIES
+from fftcls.engine.effort import FIRST_EFFORT, SECOND_EFFORT, SHORT_SERIES, Experience
 from fftcls.engine.floating_point import LARGEST_EXPONENT, ROUND_OFF
 from fftcls.engine.fourier_series import FourierSeries
 from fftcls.engine.infinite_weights import InfiniteWeightEvents
+from fftcls.engine.planning import smoothed_series
 from fftcls.engine.tails import LogTails, Tilted
 from fftcls.engine.tilt import cumulant, saddle_point, tilt_to_depth
 
@@ -81,7 +82,7 @@ class SimpleHypothesisTest:
     on average, with the width `sigma`. Without data, X is measured from the rounded background.
 
     A search for a limit gives the ln CLs that it is after as `aim`. Values far from that are
-    then only as precise as it takes to point the way.
+    then only as precise as it takes to point the way. Its tests may share their `experience`.
     """
 
     def __init__(
@@ -95,9 +96,10 @@ class SimpleHypothesisTest:
         *,
         rtol: float,
         aim: float | None = None,
+        experience: Experience | None = None,
     ) -> None:
         self._llr, self._b, self._sb, self._shift = llr, b, sb, shift
-        self._rtol, self._aim = rtol, aim
+        self._rtol, self._aim, self._experience = rtol, aim, experience
         origin = np.rint(b) if data is None else data
         self._signal_only = _NO_SIGNAL_ONLY_EVENTS
         self._background_only = _NO_BACKGROUND_ONLY_EVENTS
@@ -122,7 +124,8 @@ class SimpleHypothesisTest:
 
     def observed(self, roughly: bool = False) -> Tails:
         """The tails at the data. `roughly` is enough to lead a search towards its limit."""
-        tilted = Tilted(self.total, saddle_point(self.total, 0.0), BOTH, self._rtol)
+        is_estimate = self._is_estimate(roughly)
+        tilted = self._tilted(saddle_point(self.total, 0.0), is_estimate)
         self._cumulant_at_one = tilted.cumulants.item(1)
 
         def measure() -> tuple[Tails, float]:
@@ -136,12 +139,16 @@ class SimpleHypothesisTest:
             tails = self._with_infinite_weights(finite, self.seen_only_sb)
             return tails, self._error_that_matters(tails)
 
+        if is_estimate:
+            return measure()[0]._replace(rel_error=math.inf, rough=True)
         return self._refined(tilted, measure, roughly)
 
     def expected(self, index: int, roughly: bool = False) -> Tails:
         """The tails at the background-only outcome `BAND_SIGMAS[index]`."""
-        if lowest := self._at_lowest_outcome(float(BAND_LEVELS[index])):
-            return lowest
+        if index < len(self._edges_without_events):
+            return self._edges_without_events[index]
+        if self._is_estimate(roughly):
+            return self._estimated_band[index]
         untilted = self._untilted
 
         def measure() -> tuple[Tails, float]:
@@ -218,45 +225,63 @@ class SimpleHypothesisTest:
     @cached_property
     def _untilted(self) -> Tilted:
         """The band lies in the bulk of background only, and needs no tilt."""
-        return Tilted(self.total, np.zeros(1), BOTH, self._rtol)
+        return self._tilted(np.zeros(1), is_estimate=False)
 
-    def _at_lowest_outcome(self, level: float) -> Tails | None:
-        """The tails at a quantile that has no event of any weight to speak of, or else None.
+    @cached_property
+    def _estimated_band(self) -> list[Tails]:
+        levels = self._finite_levels(BAND_LEVELS)
+        untilted = self._tilted(np.zeros(1), is_estimate=True)
+        found = estimate_crossings(untilted, np.maximum(levels, _LOWEST_LEVEL))
+        return [each._replace(rough=True) for each in self._completed(levels, found, smooth=False)]
+
+    def _is_estimate(self, roughly: bool) -> bool:
+        return roughly and self._experience is not None and self._experience.is_discrete
+
+    def _tilted(self, tilt: Floats, is_estimate: bool) -> Tilted:
+        if is_estimate:
+            return Tilted(self.total, tilt, BOTH, self._rtol, SECOND_EFFORT, smoothed_series)
+        effort = self._experience.effort if self._experience else FIRST_EFFORT
+        return Tilted(self.total, tilt, BOTH, self._rtol, effort)
+
+    @cached_property
+    def _edges_without_events(self) -> list[Tails]:
+        """The lowest edges of the band, as far as they have no event of any weight to speak of.
 
         With positive weights, CLs is the mean of Q up to the quantile. So it lies between Q without
         events and exp(d) times that, if the quantile is within d of that outcome. Let the larger
         weights have no event with the probability A, and the smaller ones add m on average. By
         Markov's inequality, the level is reached within d = m / (1 - level / A).
         """
-        if not self._starts_without_events:
-            return None
-        order = np.argsort(self.total.weights[0])
-        weights, rates = self.total.weights[0, order], self.total.rates[0, order]
-        means = np.cumsum(np.append(0.0, weights * rates))
-        chances = np.exp(-np.cumsum(np.append(rates, 0.0)[::-1])[::-1])
-        reached = chances > level
-        distance = float(np.min(means[reached] / (1 - level / chances[reached])))
-        if distance > _SHARE_OF_RTOL_AT_LOWEST * self._rtol:
-            return None
-        log_cls, log_clb = -float(rates @ np.expm1(weights)), math.log(max(chances[0], level))
-        q = self._q_at_origin - 2 * float(self.total.without_events())
-        error = distance + ROUND_OFF * (1 - log_cls)
-        finite = Tails(log_clb + log_cls, log_clb, 0.0, error, q, smooth=True)
-        return self._with_infinite_weights(finite, seen=0.0)
-
-    @cached_property
-    def _starts_without_events(self) -> bool:
-        """Whether that is the lowest outcome, and is likely once tiny weights are ignored."""
         weights, rates = self.total.weights[0], self.total.rates[0]
         if self.total.sigma or self._background_only.rate:
-            return False
-        events = float(rates @ (weights > self._rtol))
-        return events < -math.log(BAND_LEVELS[0]) and not (weights < 0).any()
+            return []
+        if rates.dot(weights > self._rtol) >= -math.log(BAND_LEVELS[0]) or (weights < 0).any():
+            return []
+        order = weights.argsort()
+        weights, rates = weights[order], rates[order]
+        means, of_larger = np.zeros((2, len(rates) + 1))  # for each split of the weights
+        means[1:], of_larger[:-1] = (weights * rates).cumsum(), rates[::-1].cumsum()[::-1]
+        chances = np.exp(-of_larger)
+        edges = []
+        for level in BAND_LEVELS.tolist():
+            reached = chances > level
+            distance = float((means[reached] / (1 - level / chances[reached])).min())
+            if distance > _SHARE_OF_RTOL_AT_LOWEST * self._rtol:
+                break
+            log_cls = -float(rates.dot(np.expm1(weights)))
+            log_clb = math.log(max(chances[0], level))
+            q = self._q_at_origin - 2 * float(self.total.without_events())
+            error = distance + ROUND_OFF * (1 - log_cls)
+            finite = Tails(log_clb + log_cls, log_clb, 0.0, error, q, smooth=True)
+            edges.append(self._with_infinite_weights(finite, seen=0.0))
+        return edges
 
     def _refined(
         self, tilted: Tilted, measure: Callable[[], tuple[Tails, float]], roughly: bool
     ) -> Tails:
         tails, error = tilted.refined(measure, roughly)
+        if self._experience:
+            self._experience.note(tilted.effort, error / self._rtol)
         return tails._replace(rough=True) if roughly and not error <= self._rtol else tails
 
     def _error_that_matters(self, tails: Tails) -> float:
@@ -269,22 +294,20 @@ class SimpleHypothesisTest:
 
     def _at_quantiles(self, levels: Floats, wanted: Wanted) -> list[Tails]:
         """The tails where the lower one of background only passes each level."""
-        untilted = self._untilted
-        if self._background_only.rate:
-            levels = 1 - (1 - levels) * self._per_finite_outcome
+        untilted, levels = self._untilted, self._finite_levels(levels)
         found = find_crossings(untilted, np.maximum(levels, _LOWEST_LEVEL), self._rtol, wanted)
         smooth = (
             isinstance(untilted.distribution, FourierSeries) and untilted.effort == FIRST_EFFORT
         )
+        return self._completed(levels, found, smooth)
+
+    def _finite_levels(self, levels: Floats) -> Floats:
+        """The same levels, among the outcomes without an event of weight -inf."""
+        return 1 - (1 - levels) * self._per_finite_outcome if self._background_only.rate else levels
+
+    def _completed(self, levels: Floats, found: Crossings, smooth: bool) -> list[Tails]:
         results, q_at_origin = [], self._q_at_origin
-        table = [
-            levels,
-            found.x,
-            found.log_first,
-            found.log_second,
-            found.log_first_upper,
-            found.rel_error,
-        ]
+        table = levels, *found
         for level, x, log_clb, log_clsb, log_p0, error in np.array(table).T.tolist():
             if level > 0:
                 finite = Tails(log_clsb, log_clb, log_p0, error, q_at_origin - 2 * x, smooth)

@@ -23,7 +23,7 @@ from fftcls.arrays import Floats
 from fftcls.engine.compound_poisson import CompoundPoisson
 from fftcls.engine.distribution import Distribution, TailSums
 from fftcls.engine.effort import FIRST_EFFORT, Effort, next_effort
-from fftcls.engine.floating_point import LARGEST_EXPONENT, LARGEST_SUMMED_EXPONENT, LOWEST_LOG
+from fftcls.engine.floating_point import LARGEST_EXPONENT, LOWEST_LOG, TINY
 from fftcls.engine.fourier_series import FourierSeries
 from fftcls.engine.per_row import PerRow, highest, larger, log, logs, smaller, unwrapped, where
 from fftcls.engine.planning import build_distribution
@@ -105,15 +105,12 @@ class Tilted:
         cumulant, slope = self.cumulants.item, self._slopes.item
         return cumulant(0) - cumulant(1) + (slope(1) - slope(0)) * x
 
-    def at(
-        self, points: Floats, shares: Floats | None = None, with_errors: bool = True
-    ) -> LogTails:
+    def at(self, points: Floats, shares: Floats | None = None) -> LogTails:
         """The tails at `points`. Those with `shares` below 1 may be that much less precise."""
         if shares is None:
             shares = np.ones(len(points))
-        sums = self.distribution.tail(points - self.shift, shares, with_errors)
-        if with_errors:
-            self._latest_errors = sums.error
+        sums = self.distribution.tail(points - self.shift, shares)
+        self._latest_errors = sums.error
         return _untilted(sums, self.log_scale(points), self._slopes[..., None])
 
     def at_point(self, x: float) -> list[LogTails]:
@@ -130,15 +127,23 @@ class Tilted:
             for each, cumulant, slope in zip(sums, cumulants, slopes, strict=True)
         ]
 
-    def first_cdf_on_grid(self) -> tuple[Floats, Floats] | None:
-        """Close points and the first hypothesis's lower tail there, if those come cheaply."""
-        if not isinstance(self.distribution, FourierSeries):
-            return None
-        points, integrals = self.distribution.on_grid()
-        points, slope = points + self.shift, self._slopes.item(0)
-        log_scale = self._cumulants.item(0) - self._cumulants.item(1) + slope * points
-        summed_side = integrals * np.exp(np.minimum(log_scale, LARGEST_SUMMED_EXPONENT))
-        return points, summed_side if slope >= 0 else 1 - summed_side
+    def rough_log_lower(self, points: Floats, shares: Floats) -> list[Floats]:
+        """For a search, with one row: the lower tail of each hypothesis, without its error."""
+        integrals = self.distribution.integral(points - self.shift, shares)[0]
+        return [self._log_lower(i, points, each) for i, each in enumerate(integrals)]
+
+    def log_lower_on_grid(self, hypothesis: int) -> tuple[Floats, Floats]:
+        """The same for a plain series, at close points across its range, which come first."""
+        assert isinstance(self.distribution, FourierSeries)
+        points, integrals = self.distribution.on_grid(hypothesis)
+        points += self.shift
+        return points, self._log_lower(hypothesis, points, integrals)
+
+    def _log_lower(self, hypothesis: int, points: Floats, integrals: Floats) -> Floats:
+        slope = self._slopes.item(hypothesis)
+        log_scale = self._cumulants.item(0) - self.cumulants.item(hypothesis) + slope * points
+        summed_side = np.minimum(np.log(np.maximum(integrals, TINY)) + log_scale, -TINY)
+        return np.asarray(summed_side if slope >= 0 else np.log(-np.expm1(summed_side)))
 
     def refined(
         self, measure: Callable[[], tuple[T, float]], roughly: bool = False

@@ -6,7 +6,7 @@ The amounts a_j are rates, and the angles theta_j are weights times the lowest f
 (s + b) (transform of rho_1 - 1) in Hu and Nielsen, arXiv:physics/9906010, section 3.
 
 A plain FFT would round each weight to a grid. That shifts every event of a bin the same way, so its
-error grows with the number of events. The three routes here are exact to round-off, and the one
+error grows with the number of events. The four routes here are exact to round-off, and the one
 that should be quickest is taken.
 """
 
@@ -17,6 +17,7 @@ from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fftcls.arrays import Complexes, Floats
 from fftcls.engine.per_row import column, highest, row_sum
@@ -25,14 +26,20 @@ from fftcls.engine.per_row import column, highest, row_sum
 # first term left out of its Taylor series is (pi / 4)^14 / 14! = 4e-13.
 _CELLS_PER_FREQUENCY = 4
 _TAYLOR_TERMS = 14
-# Derived: the tables subtract the total amount afterwards, which leaves an error of 1e-16 of it.
+# Derived: a Gaussian that is cut off so many cells from its centre, with the variance in cells that
+# balances that error with the aliased frequencies, errs by exp(-2 pi 17 / 3) = 3e-16.
+_REACH_OF_GAUSSIAN = 17
+_VARIANCE_OF_GAUSSIAN = 2 * _REACH_OF_GAUSSIAN / (3 * math.pi)
+# Derived: all other routes subtract the total amount afterwards, which leaves 1e-16 of it.
 _LARGEST_TOTAL_FOR_TABLES = 1e9
 # Derived: single precision errs by 6e-8 of the total amount times the frequency, 0.06 here.
 _LARGEST_FOR_SINGLE_PRECISION = 1e6
+_VANISHING_EXPONENT = -100  # derived: exp of it is below the least probability that counts, 1e-40
 # Calibrated, for speed and memory alone.
 _TABLE_SIZE = 2**21  # complex numbers held at once
 _LEAST_TERMS_AT_ONCE = 16
 _FEW_PHASES, _SOME_PHASES = 2**7, 2**11
+_FEW_EXPONENTS = 2**8
 
 
 def fourier_sums(amounts: Floats, angles: Floats, count: int) -> Complexes:
@@ -48,6 +55,23 @@ def cosine_sums(amounts: Floats, angles: Floats, count: int) -> Floats:
     return _sums(amounts, angles, count, rough_real_part=True).real
 
 
+def complex_exp(exponents: NDArray[Any]) -> Complexes:
+    """exp(x + i y) = exp(x) (1 - t^2 + 2 i t) / (1 + t^2), with t = tan(y / 2).
+
+    NumPy takes several times as long for the left side. What is far below round-off stays there,
+    since smaller numbers are slow.
+    """
+    if exponents.size <= _FEW_EXPONENTS:
+        return np.asarray(np.exp(exponents))
+    tangents = np.tan(0.5 * exponents.imag)
+    sizes = np.exp(np.maximum(exponents.real, _VANISHING_EXPONENT))
+    twice = (sizes + sizes) / (1 + tangents * tangents)
+    values = np.empty(exponents.shape, complex)
+    np.subtract(twice, sizes, out=values.real)
+    np.multiply(twice, tangents, out=values.imag)
+    return values
+
+
 def phase_powers(angles: Floats | float, count: int) -> Complexes:
     """exp(i k angles) for k below `count`, along a new first axis."""
     if not isinstance(angles, np.ndarray):
@@ -56,7 +80,7 @@ def phase_powers(angles: Floats | float, count: int) -> Complexes:
         return np.exp(np.multiply.outer(imaginary_integers(count), angles))
     table = np.empty((count, *angles.shape), complex)
     table[0] = 1.0
-    factor = np.exp(1j * angles)
+    factor = complex_exp(1j * angles)
     if table.size <= _SOME_PHASES:
         table[1:] = factor
         return np.multiply.accumulate(table, out=table)
@@ -90,7 +114,8 @@ def _stride(count: int) -> int:
 class _Costs(NamedTuple):
     """The time of each route, in about nanoseconds."""
 
-    fft: float
+    taylor_series: float
+    gaussians: float
     one_table: float
     two_tables: float
 
@@ -99,7 +124,8 @@ class _Costs(NamedTuple):
 def _costs(rows: int, terms: int, count: int, shared_angles: bool) -> _Costs:
     """The coefficients are calibrated by timing. They choose a route, and change no result."""
     return _Costs(
-        fft=rows * (70 * terms + 600 * count + 1e5),
+        taylor_series=rows * (70 * terms + 600 * count + 1e5),
+        gaussians=rows * (200 * terms + 35 * count + 4e4),
         one_table=terms * count * (4 + 0.08 * rows) if shared_angles else math.inf,
         two_tables=rows * terms * (0.16 * count + 6 * math.sqrt(count)),
     )
@@ -111,19 +137,21 @@ def _sums(amounts: Floats, angles: Floats, count: int, rough_real_part: bool) ->
     totals = row_sum(amounts)
     largest_total = highest(totals)
     costs = _costs(rows, terms, count, shared_angles)
-    fft_is_quickest = costs.fft < min(costs.one_table, costs.two_tables)
-    if fft_is_quickest or largest_total > _LARGEST_TOTAL_FOR_TABLES:
+    least_cost = min(costs)
+    if costs.taylor_series == least_cost or largest_total > _LARGEST_TOTAL_FOR_TABLES:
         pairs = zip(amounts, np.broadcast_to(angles, amounts.shape), strict=True)
-        return np.stack([_by_fft(row, row_angles, count) for row, row_angles in pairs])
+        return np.stack([_by_taylor_series(row, row_angles, count) for row, row_angles in pairs])
 
-    if costs.one_table < costs.two_tables:
+    if costs.one_table == least_cost:
         route, numbers_per_term = _by_one_table, count
+    elif costs.gaussians == least_cost:
+        route, numbers_per_term = _by_gaussians, rows * 2 * _REACH_OF_GAUSSIAN
     else:
         route, numbers_per_term = _by_two_tables, rows * math.isqrt(count)
         if rough_real_part and largest_total * count < _LARGEST_FOR_SINGLE_PRECISION:
             route = _real_part_by_two_tables
-        if shared_angles:
-            angles = np.broadcast_to(angles, amounts.shape)
+    if shared_angles and route is not _by_one_table:
+        angles = np.broadcast_to(angles, amounts.shape)
     width = max(_LEAST_TERMS_AT_ONCE, _TABLE_SIZE // numbers_per_term)
     sums: Any
     if terms <= width:
@@ -169,7 +197,28 @@ def _multiples_and_quarter_turns(count: int) -> Any:
     return np.array([(k, phase) for k in multiples for phase in (0, -math.pi / 2)], np.float32)
 
 
-def _by_fft(amounts: Floats, angles: Floats, count: int) -> Complexes:
+def _by_gaussians(amounts: Floats, angles: Floats, count: int) -> Complexes:
+    """For a long series: spread each term over a grid as a Gaussian, and divide that out later."""
+    cells = _CELLS_PER_FREQUENCY * count
+    positions = angles * (cells / (2 * math.pi))
+    nearest = np.rint(positions)
+    steps = np.arange(-_REACH_OF_GAUSSIAN, _REACH_OF_GAUSSIAN + 1)[:, None, None]
+    spread = amounts * np.exp((steps - (positions - nearest)) ** 2 * (-0.5 / _VARIANCE_OF_GAUSSIAN))
+    cell = (np.mod(nearest, cells).astype(np.intp) + steps) & (cells - 1)  # modulo the cells
+    cell += cells * np.arange(len(amounts))[:, None]
+    grid = np.bincount(cell.ravel(), spread.ravel(), cells * len(amounts)).reshape(-1, cells)
+    return np.asarray(np.fft.rfft(grid)[:, :count].conj() * _inverse_of_gaussian(count))
+
+
+@lru_cache(maxsize=4)
+def _inverse_of_gaussian(count: int) -> Floats:
+    """1 over its transform."""
+    frequencies = np.arange(count) * (2 * math.pi / (_CELLS_PER_FREQUENCY * count))
+    inverse = np.exp(0.5 * _VARIANCE_OF_GAUSSIAN * frequencies**2)
+    return np.asarray(inverse / math.sqrt(2 * math.pi * _VARIANCE_OF_GAUSSIAN))
+
+
+def _by_taylor_series(amounts: Floats, angles: Floats, count: int) -> Complexes:
     """For many terms: a Taylor series in the distance to a grid, with an FFT for each order."""
     cells = _CELLS_PER_FREQUENCY * count
     positions = angles * (cells / (2 * math.pi))

@@ -198,13 +198,22 @@ class LimitSearch:
 
         try:
             first = precise(math.log(estimate.mu))
-            found = self._converged([first], estimate.slope) or self._last_step(outcome, first)
+            found = self._last_step(outcome, first, estimate.slope)
         except (NegativeYieldError, FailedFitError):  # the search knows how to deal with those
             return self._iterate(precise, estimate.tested_mu, estimate.slope, [])
         return found or self._iterate(precise, estimate.mu, estimate.slope, [first])
 
-    def _last_step(self, outcome: int | None, point: _Point) -> Crossing | None:
-        """From a precise point on a smooth curve, along the slope of two estimates around it."""
+    def _last_step(self, outcome: int | None, point: _Point, slope: float) -> Crossing | None:
+        """From one precise point to the limit, if that is near enough for the tolerance.
+
+        A short step counts as an error in full. On a smooth curve, a longer one can follow the
+        slope of two estimates around the point.
+        """
+        if found := self._converged([point], slope):
+            return found
+        step = -point.miss / slope
+        if point.error / min(slope, STEEPEST_SMOOTH) + abs(step) <= _INTERPOLATED * self._rtol:
+            return _crossing(point.log_mu + step, point, slope)
         if not (point.is_smooth and abs(point.miss) < _LONGEST_LAST_STEP):
             return None
         below, above = (

@@ -24,12 +24,11 @@ from fftcls.engine.effort import FIRST_EFFORT, Effort
 from fftcls.engine.floating_point import LOWEST_LOG
 from fftcls.engine.fourier_series import (
     FourierSeries,
-    HiddenErrors,
     Window,
-    fourier_coefficients,
     padded_window,
 )
 from fftcls.engine.infinite_weights import InfiniteWeightEvents
+from fftcls.engine.planning import smoothed_series
 from fftcls.engine.tails import Tilted
 from fftcls.engine.tilt import saddle_point, tilt_near
 
@@ -140,8 +139,7 @@ class ConditionalTails:
 class _ShortSeries:
     """Builds plain series for `Tilted`, all on the window of the first one.
 
-    So every draw is smoothed alike, whichever others it comes with. Their error is not estimated,
-    but given as 1.
+    So every draw is smoothed alike, whichever others it comes with.
     """
 
     def __init__(self, frequencies: int) -> None:
@@ -153,5 +151,5 @@ class _ShortSeries:
     ) -> FourierSeries:
         if self._window is None:
             self._window = padded_window(total, _OUTSIDE_CONTROL_WINDOW)
-        coefficients = fourier_coefficients(total, self._window, self._frequencies)
-        return FourierSeries(coefficients, self._window, slopes, HiddenErrors(0.0, 0.0, floor=1.0))
+        effort = effort._replace(frequencies=self._frequencies)
+        return smoothed_series(total, slopes, negligible, effort, self._window)

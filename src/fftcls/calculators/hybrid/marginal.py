@@ -190,7 +190,7 @@ class Marginal:
                 return np.asarray(weights @ np.exp(log_lower))
             return np.asarray(1 + weights @ np.expm1(log_lower))  # the draws serve the upper tail
 
-        def probe(points: Floats, shares: Floats, may_be_final: bool) -> tuple[Floats, Floats]:
+        def probe(points: Floats, shares: Floats) -> tuple[Floats, Floats]:
             return cdf(points), np.ones(len(points))
 
         distribution, rtol = tilted.distribution, _LOCATING_LOOSENESS * self.rtol
