@@ -41,9 +41,8 @@ FLAT_SLOPE = 0.8  # of ln(-ln CLs) against ln mu. Below 1, uncertainties on the 
 PROBES = (1.5, 4.0)  # the multiples of a limit that are tested for being excluded too
 _PROBES_WITH_INTERFERENCE = tuple(1.25**step for step in range(1, 32))
 
-# By how much toys must differ from `profile` for a warning. The threshold for the observed and
-# median limits lies midway between the 2 % that is harmless and the 5 % that must not be missed.
-_WARNED_BEYOND = {None: 0.035, MEDIAN: 0.035, 1: 0.10}
+# The differences between toys and `profile` that are harmless, and that must not be missed.
+_TOLERANCES = {None: (0.02, 0.05), MEDIAN: (0.02, 0.05), 1: (0.06, 0.15)}
 POOR_APPROXIMATION = "the method profile is a poor approximation"
 _EXCESS = 1.0  # q0, below which the band needs no check of its own
 _MOST_TO_CHECK = 2000  # parameters that act on several bins. Beyond, the check takes minutes
@@ -63,7 +62,6 @@ class UpperLimits:
         self._depth = -math.log1p(-cl)
         sigmas = max(-float(ndtri((1 - cl) / 2)), math.sqrt(self._depth))
         self._scale = common.signal_scale(self._likelihood, sigmas)
-        self._is_poor = False  # whether toys have shown that `profile` is off
         self._is_monotonic = common.is_linear_in_mu(self._likelihood)
         options, self._rough = calculation.options, None
         self._search = self._new_search(options)
@@ -218,9 +216,11 @@ class UpperLimits:
         return max(self._search.calculator.fits.fitted_mus()) > limit
 
     def _check_approximation(self, crossings: dict[int | None, Crossing]) -> None:
-        from fftcls.calculators.profile.accuracy import deviation_beyond
+        from fftcls.calculators.profile.accuracy import Tolerance, deviation_beyond
+        from fftcls.calculators.profile.profile_calculator import ProfileCalculator
 
-        calculation, fits, found = self._calculation, self._search.calculator.fits, []
+        calculation, calculator, found = self._calculation, self._search.calculator, []
+        assert isinstance(calculator, ProfileCalculator)
         if len(self._likelihood.layout.shared) > _MOST_TO_CHECK:
             calculation.warn(
                 f"with over {_MOST_TO_CHECK:,} nuisance parameters, profile's limits are not "
@@ -230,14 +230,13 @@ class UpperLimits:
         for outcome, crossing in crossings.items():
             if self._needs_check(outcome):
                 at = crossing.tested_mu if crossing.rel_error < 1e-3 else crossing.mu
-                threshold, seed = _WARNED_BEYOND[outcome], calculation.options.seed
+                tolerance, seed = Tolerance(*_TOLERANCES[outcome]), calculation.options.seed
                 deviation = deviation_beyond(
-                    threshold, fits, outcome, at, crossing.slope, -self._depth, seed
+                    tolerance, calculator, outcome, at, crossing.slope, -self._depth, seed
                 )
                 if deviation is not None:
                     found.append(f"{_named([outcome])} {deviation.in_words()}")
         if found:
-            self._is_poor = True
             calculation.warn(
                 f"{POOR_APPROXIMATION} for this model: a quick check with toys puts "
                 f"{listed(found)}. For the exact result, use --method frequentist."
@@ -245,9 +244,9 @@ class UpperLimits:
 
     def _needs_check(self, outcome: int | None) -> bool:
         """Without an excess the data resemble the median, so their check stands for it."""
-        if outcome is None or outcome not in _WARNED_BEYOND:
+        if outcome is None or outcome not in _TOLERANCES:
             return outcome is None
-        if outcome == MEDIAN and (self._calculation.is_blind or self._is_poor):
+        if outcome == MEDIAN and self._calculation.is_blind:
             return True
         return self._search.calculator.fits.q0() > _EXCESS
 

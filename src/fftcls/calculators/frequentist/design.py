@@ -1,43 +1,20 @@
-"""Set up the toys for one number: the hypotheses that they stand for, and their strata.
-
-Toys are thrown near an *anchor*: a dataset whose test statistic is about the threshold. For an
-observed value that is the data. For a quantile it is the mean dataset with that fluctuation.
-"""
+"""What all numbers of one calculation share: the fits to the data, the effort and the seed."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
-from fftcls.calculators import common
-from fftcls.calculators.frequentist.linear_statistic import LinearStatistic
-from fftcls.calculators.frequentist.strata import LinearStrata, tilt_near_anchor
-from fftcls.calculators.frequentist.stratified_toys import (
-    Effort,
-    StratifiedToys,
-    ToySet,
-    ToyStatistics,
-)
+from fftcls.calculators.frequentist.guides import Guide
+from fftcls.calculators.frequentist.strata import LinearStrata
+from fftcls.calculators.frequentist.stratified_toys import Effort, StratifiedToys, ToySet
 from fftcls.calculators.pseudo_experiments.hypotheses import Hypothesis
-from fftcls.calculators.pseudo_experiments.toy_fits import Side
-from fftcls.engine.tilt import tilt_to_depth
-from fftcls.errors import FitError
-from fftcls.fitting.fitter import Fitted
+from fftcls.calculators.pseudo_experiments.toy_fits import FittedToys
+from fftcls.calculators.pseudo_experiments.workers import Workers
 from fftcls.fitting.profile_likelihood import ProfileLikelihood
-from fftcls.likelihood.compiled import Dataset
-
-# All calibrated. They change how many fits it takes, and not the answer.
-# Two fits that differ by less than this in -ln L give no direction, so a step in mu gives it.
-_SAME_FIT = 0.005
-_FAR_APART = 2.0  # standard deviations, between two hypotheses that have the same S
-_ANCHOR_STEPS, _NEAR_ENOUGH = 4, 0.3  # to bring an anchor within so many of them of the threshold
-# In standard deviations. If more than that passes, the threshold need not be reached.
-_WHOLE_BULK = 3.0
-_STEP = 0.1  # of mu, or of a detectable signal
 
 
 @dataclass
@@ -47,7 +24,7 @@ class Design:
     fits: ProfileLikelihood
     effort: Effort
     seed: int
-    toy_statistics: Callable[[ProfileLikelihood], ToyStatistics]  # from the fits to an anchor
+    workers: Workers
     _hypotheses: dict[float, Hypothesis] = field(default_factory=dict)
 
     @cached_property
@@ -61,100 +38,11 @@ class Design:
             self._hypotheses[mu] = Hypothesis.at(self.fits.likelihood, mu, self.fits.at(mu).theta)
         return self._hypotheses[mu]
 
-    def toys(
-        self,
-        anchor: ProfileLikelihood,
-        mu: float,
-        side: Side,
-        hypotheses: Sequence[Hypothesis],
-        stream: Sequence[int],
-    ) -> StratifiedToys:
-        """Toys for a threshold near the statistic of `anchor`. `stream` seeds them."""
-        statistic = linear_statistic(anchor, mu, side)
-        return StratifiedToys([self._set(anchor, statistic, hypotheses, stream)], self.effort)
-
-    def toys_for_two(
-        self,
-        anchor: ProfileLikelihood,
-        mu: float,
-        side: Side,
-        own: Hypothesis,
-        other: Fitted,
-        stream: Sequence[int],
-    ) -> StratifiedToys:
-        """For the tails of two hypotheses. The anchor is a fluctuation of the first, `own`.
-
-        If the data pulled the two far apart, no toy is typical of both, and one linear statistic
-        does not follow q for both. The other then gets an anchor and toys of its own.
-        """
-        statistic = linear_statistic(anchor, mu, side)
-        second = Hypothesis.at(anchor.likelihood, other.mu, other.theta)
-        near_anchor = [
-            statistic.tilted(each, tilt_near_anchor(statistic.distribution(each)))
-            for each in (own, second)
-        ]
-        if near_anchor[0].distance(near_anchor[1]) < _FAR_APART:
-            return StratifiedToys(
-                [self._set(anchor, statistic, [own, second], stream)], self.effort
-            )
-        asimov = self.fits.asimov(other.mu, other.theta)
-        target, sigmas, second_anchor = _root_of_ratio(anchor, mu, side), 0.0, asimov
-        for _ in range(_ANCHOR_STEPS):
-            short = target - _root_of_ratio(second_anchor, mu, side)
-            if abs(short) < _NEAR_ENOUGH or sigmas == -_WHOLE_BULK:
-                break
-            sigmas = max(sigmas + short, -_WHOLE_BULK)
-            second_anchor = fluctuated(asimov, second, mu, side, sigmas)
-        sets = [
-            self._set(anchor, statistic, [own], stream),
-            self._set(
-                second_anchor, linear_statistic(second_anchor, mu, side), [second], [*stream, 1]
-            ),
-        ]
+    def toys(self, guides: Sequence[Guide], stream: Sequence[int]) -> StratifiedToys:
+        """A set of toys for each guide. `stream` seeds them."""
+        sets = []
+        for index, (anchor, statistic, hypotheses) in enumerate(guides):
+            rng = np.random.default_rng([self.seed, *stream, *range(1, index + 1)])
+            strata = LinearStrata(statistic, hypotheses, self.effort.strata, rng)
+            sets.append(ToySet(strata, FittedToys(anchor, self.workers), self.effort))
         return StratifiedToys(sets, self.effort)
-
-    def _set(
-        self,
-        anchor: ProfileLikelihood,
-        statistic: LinearStatistic,
-        hypotheses: Sequence[Hypothesis],
-        stream: Sequence[int],
-    ) -> ToySet:
-        rng = np.random.default_rng([self.seed, *stream])
-        strata = LinearStrata(statistic, hypotheses, self.effort.strata, rng)
-        return ToySet(strata, self.toy_statistics(anchor), self.effort)
-
-
-def _root_of_ratio(fits: ProfileLikelihood, mu: float, side: Side) -> float:
-    """About how many standard deviations the dataset lies from `mu`, towards `side`."""
-    root = math.sqrt(max(2 * (fits.at(mu).nll - fits.best().nll), 0.0))
-    return root if side.counts(np.array(fits.best().mu), mu) else -root
-
-
-def linear_statistic(anchor: ProfileLikelihood, mu: float, side: Side) -> LinearStatistic:
-    """The one that follows the profile likelihood ratio of `mu` near the anchor's dataset."""
-    likelihood, tested, best = anchor.likelihood, anchor.at(mu), anchor.best()
-    if not side.counts(np.array(best.mu), mu) or tested.nll - best.nll < _SAME_FIT:
-        if side is Side.BELOW:
-            best = anchor.at(mu * (1 - _STEP))
-        else:
-            best = anchor.at(mu + _STEP * common.signal_scale(likelihood))
-    return LinearStatistic.between(likelihood, (best, tested), anchor.data)
-
-
-def fluctuated(
-    asimov: ProfileLikelihood, truth: Hypothesis, mu: float, side: Side, sigmas: float
-) -> ProfileLikelihood:
-    """An anchor for a quantile: the mean dataset when `truth` fluctuates against `mu` by `sigmas`.
-
-    `asimov` gives the direction of that fluctuation, and stands in if its fits fail.
-    """
-    likelihood, statistic = asimov.likelihood, linear_statistic(asimov, mu, side)
-    tilt, _ = tilt_to_depth(statistic.distribution(truth), sigmas)
-    counts, aux = statistic.tilted(truth, tilt).asimov().as_dataset(likelihood)
-    anchor = ProfileLikelihood(likelihood, Dataset(counts[0], aux[0]))
-    try:
-        linear_statistic(anchor, mu, side)
-    except FitError:
-        return asimov
-    return anchor

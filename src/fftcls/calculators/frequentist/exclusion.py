@@ -11,12 +11,11 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
 from scipy.special import log_ndtr
 
-from fftcls.arrays import Indices
-from fftcls.calculators.frequentist.design import Design, fluctuated
+from fftcls.calculators.frequentist.design import Design
 from fftcls.calculators.frequentist.estimates import Cut, Error, quantile
+from fftcls.calculators.frequentist.guides import guides_for_exclusion
 from fftcls.calculators.pseudo_experiments.toy_fits import Side
 from fftcls.engine.simple_hypotheses import BAND_SIGMAS, Tails
 
@@ -32,13 +31,10 @@ class ExclusionToys:
     def __init__(self, design: Design, mu: float, outcome: int | None, attempt: int = 0) -> None:
         self._design, self._outcome = design, outcome
         self._signal_set = 0 if outcome is None else 1  # if the hypotheses get separate toys
-        fits, stream = design.fits, (_STREAM, 0 if outcome is None else 1 + outcome, attempt)
-        if outcome is None:
-            anchor, own, other = fits, design.hypothesis(mu), fits.at(0.0)
-        else:
-            own, other = design.hypothesis(0.0), fits.at(mu)
-            anchor = fluctuated(design.asimov, own, mu, Side.BELOW, -BAND_SIGMAS[outcome])
-        self.toys = design.toys_for_two(anchor, mu, Side.BELOW, own, other, stream)
+        stream = (_STREAM, 0 if outcome is None else 1 + outcome, attempt)
+        self.toys = design.toys(
+            guides_for_exclusion(design.fits, design.asimov, mu, outcome), stream
+        )
 
     def tails(self, mu: float, each_tail: bool = False) -> tuple[Tails, Error]:
         """The error is that of CLs, unless `each_tail` counts too and is worse beyond the slack."""
@@ -66,12 +62,6 @@ class ExclusionToys:
     def log_p(self, mu: float) -> tuple[float, Error]:
         tails, error = self.tails(mu)
         return tails.log_cls, error
-
-    def heaviest_in_tail(self, mu: float, count: int) -> Indices:
-        """The toys that add the most to CLs+b."""
-        passing = self.toys.sample(mu, Side.BELOW).q >= self.tails(mu)[0].q
-        weights = self.toys.weights(self._design.hypothesis(mu), self._signal_set).of_toys
-        return np.argsort(-weights * passing)[:count]
 
     def grow(self, error: Error, rtol: float) -> bool:
         return self.toys.grow(error, rtol)

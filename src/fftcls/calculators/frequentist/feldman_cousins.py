@@ -19,9 +19,10 @@ from scipy.optimize import brentq
 from scipy.special import ndtri, pdtr, pdtrc
 
 from fftcls.calculators import common
-from fftcls.calculators.frequentist.design import Design, fluctuated
+from fftcls.calculators.frequentist.design import Design
 from fftcls.calculators.frequentist.estimates import Cut, Error
 from fftcls.calculators.frequentist.frequentist_calculator import FrequentistCalculator
+from fftcls.calculators.frequentist.guides import fluctuated, guide_for_one
 from fftcls.calculators.frequentist.root_search import find_root
 from fftcls.calculators.frequentist.single_count import SingleCount
 from fftcls.calculators.pseudo_experiments.toy_fits import TIE, Side
@@ -85,7 +86,9 @@ class _TwoSidedToys:
             other: fluctuated(asimov, truth, mu, other, self._observed(mu) ** 0.5),
         }
         self._toys = {
-            side: design.toys(anchor, mu, side, [truth], [_STREAM, direction > 0, attempt, i])
+            side: design.toys(
+                guide_for_one(anchor, mu, side, truth), [_STREAM, direction > 0, attempt, i]
+            )
             for i, (side, anchor) in enumerate(anchors.items())
         }
         self._latest: dict[Side, Error] = {}

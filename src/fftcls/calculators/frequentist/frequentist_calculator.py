@@ -27,9 +27,10 @@ from fftcls.adapter import NegativeYieldError, require_positive
 from fftcls.arrays import Floats
 from fftcls.calculators import common
 from fftcls.calculators.exact import ExactCalculator
-from fftcls.calculators.frequentist.design import Design, fluctuated
+from fftcls.calculators.frequentist.design import Design
 from fftcls.calculators.frequentist.estimates import Cut, Error, Quantile, quantile
 from fftcls.calculators.frequentist.exclusion import ExclusionToys
+from fftcls.calculators.frequentist.guides import fluctuated, guide_for_one, guides_for_two
 from fftcls.calculators.frequentist.root_search import Root, find_root
 from fftcls.calculators.frequentist.single_count import nothing_seen, single_count
 from fftcls.calculators.frequentist.stratified_toys import Effort
@@ -70,7 +71,7 @@ class FrequentistCalculator:
             self.fits,
             Effort(strata, _PILOT, most_toys(rtol), _TRANSFORM_SHARE * rtol),
             seed,
-            lambda anchor: FittedToys(anchor, workers),
+            workers,
         )
         self.exact = ExactCalculator(likelihood, min(rtol, _EXACT_RTOL))
         self.single_count = single_count(likelihood)
@@ -141,7 +142,9 @@ class FrequentistCalculator:
             return tail.log_value, cut.error(tail)
 
         with self.workers.showing("p0"):
-            toys = self.design.toys(self.fits, 0.0, Side.ABOVE, [background], [_P0_STREAM])
+            toys = self.design.toys(
+                guide_for_one(self.fits, 0.0, Side.ABOVE, background), [_P0_STREAM]
+            )
             log_p0, error = toys.refined(estimate, self.rtol)
         self.failed_fits += toys.failed_fits
         return log_p0, error.total
@@ -172,7 +175,7 @@ class FrequentistCalculator:
             fits, log_level = fits[::-1], float(log_ndtr(-sigmas))
         own, other = (Hypothesis.at(self.likelihood, each.mu, each.theta) for each in fits)
         stream = [_EXPECTED_STREAM, int(sigmas or 0)]
-        toys = self.design.toys_for_two(anchor, 0.0, Side.ABOVE, own, fits[1], stream)
+        toys = self.design.toys(guides_for_two(self.fits, anchor, 0.0, Side.ABOVE, *fits), stream)
 
         def estimate() -> tuple[Quantile, Error]:
             sample = toys.sample(0.0, Side.ABOVE)
@@ -231,7 +234,7 @@ class FrequentistTest:
         values = []
         with calculator.workers.showing("distributions"):
             for mu in (0.0, self._mu):
-                toys = design.toy_statistics(fits.asimov(mu, fits.at(mu).theta))
+                toys = FittedToys(fits.asimov(mu, fits.at(mu).theta), calculator.workers)
                 toys.add(design.hypothesis(mu).throw(_TOYS_IN_FIGURE, rng))
                 values.append(toys.statistic(tested, self._side))
         observed = fits.q_tilde(tested) if self._side is Side.BELOW else fits.q0()

@@ -37,6 +37,9 @@ BLUR = 0.015  # in standard deviations: finer than the strata, but cheap for the
 _LARGEST_WEIGHT = 10.0  # stands in for an infinite one, where a rate is 0
 _LARGEST_EXPONENT = 300.0
 _TILT_TOLERANCE = 0.02  # on the mean of S, in standard deviations
+# The tilt stops this much short of the anchor: as a share of the way, and at most in S. An anchor
+# without events could only be reached by an infinite one.
+_SHORT_SHARE, _MOST_SHORT = 0.06, 0.2
 
 
 class LinearStatistic(NamedTuple):
@@ -109,3 +112,8 @@ def tilt_to_mean(distribution: CompoundPoisson, target: float) -> float:
         else:
             tilt = (low + high) / 2
     return tilt
+
+
+def tilt_near_anchor(distribution: CompoundPoisson) -> float:
+    short = _SHORT_SHARE * mean_of(distribution)
+    return tilt_to_mean(distribution, min(max(short, -_MOST_SHORT), _MOST_SHORT))

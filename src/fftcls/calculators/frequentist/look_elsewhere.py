@@ -27,8 +27,8 @@ from scipy.special import ndtri_exp
 
 from fftcls.arrays import Floats, Indices
 from fftcls.calculators import common
-from fftcls.calculators.frequentist.design import fluctuated, linear_statistic
 from fftcls.calculators.frequentist.estimates import STANDARD_ERRORS, Cut, Error
+from fftcls.calculators.frequentist.guides import fluctuated, linear_statistic
 from fftcls.calculators.frequentist.linear_statistic import BLUR, LinearStatistic
 from fftcls.calculators.frequentist.strata import Strata, StratumProbabilities
 from fftcls.calculators.frequentist.stratified_toys import Effort, StratifiedToys, ToySet

@@ -1,13 +1,7 @@
 """Intervals (strata) of the linear statistic S: their exact probabilities, and toys within them.
 
-Toys are thrown from a mixture of the hypotheses h, each under several tilts c:
-
-    proposal(x) = sum_h sum_c share_c * p_h(x) * exp(c S(x) - K_h(c))
-
-Most of it lies near S = 0, where the profile likelihood ratio passes its threshold, however far
-out in a tail that is. The rest reaches back to the bulk of each hypothesis. The strata are
-quantiles of the proposal, so that each fills at the same pace. Within a stratum, the weight
-p_h(x) / proposal(x) makes a toy stand for any hypothesis h exactly.
+The strata are quantiles of the distribution that the toys are thrown from (`proposal`), so that
+each fills at the same pace.
 """
 
 from __future__ import annotations
@@ -20,22 +14,12 @@ from typing import NamedTuple
 import numpy as np
 
 from fftcls.arrays import Floats, Indices
-from fftcls.calculators.frequentist.linear_statistic import (
-    LinearStatistic,
-    mean_of,
-    tilt_to_mean,
-)
+from fftcls.calculators.frequentist.linear_statistic import LinearStatistic, tilt_near_anchor
+from fftcls.calculators.frequentist.proposal import Proposal
 from fftcls.calculators.pseudo_experiments.hypotheses import Hypothesis, Toys
-from fftcls.engine.compound_poisson import CompoundPoisson
 from fftcls.engine.tails import Tilted
-from fftcls.engine.tilt import cumulant
 
 # These choices change how many fits it takes, and not the answer.
-_TILT_FRACTIONS = np.array([1.0, 2 / 3, 1 / 3, 0.0])  # of the way from the bulk to the anchor
-_TILT_SHARES = np.array([0.7, 0.1, 0.1, 0.1])
-# The tilt stops this much short of the anchor: as a share of the way, and at most in S. An anchor
-# without events could only be reached by an infinite one.
-_SHORT_SHARE, _MOST_SHORT = 0.06, 0.2
 _THROWS_FOR_EDGES = 25  # for each stratum
 _CHUNK_VALUES = 500_000  # counts and measurements that are thrown at a time
 _CENTRE = 1.0  # the range of S about 0 in which the transform must meet its tolerance
@@ -57,14 +41,6 @@ class StratumProbabilities(NamedTuple):
     values: Floats
     log_unit: float
     edge_errors: Floats  # of the tail probability at each edge, in the same unit
-
-
-class _Component(NamedTuple):
-    hypothesis: Hypothesis
-    tilt: float
-    share: float
-    cumulant: float  # K(c)
-    tilted: Hypothesis
 
 
 class Strata(ABC):
@@ -124,16 +100,7 @@ class LinearStrata(Strata):
         count: int,
         rng: np.random.Generator,
     ) -> None:
-        self.statistic = statistic
-        self._components: list[_Component] = []
-        for hypothesis in hypotheses:
-            distribution = statistic.distribution(hypothesis)
-            tilts = tilt_near_anchor(distribution) * _TILT_FRACTIONS
-            cumulants = cumulant(distribution, tilts[None])[0]
-            for row in zip(tilts, _TILT_SHARES / len(hypotheses), cumulants, strict=True):
-                tilt, share, log_norm = map(float, row)
-                tilted = statistic.tilted(hypothesis, tilt)
-                self._components.append(_Component(hypothesis, tilt, share, log_norm, tilted))
+        self.statistic, self._proposal = statistic, Proposal(statistic, hypotheses)
         super().__init__(hypotheses[0], count, rng)
 
     def probabilities(self, hypothesis: Hypothesis, rtol: float) -> StratumProbabilities:
@@ -163,22 +130,7 @@ class LinearStrata(Strata):
         return StratumProbabilities(values, log_unit, errors)
 
     def _throw(self, count: int) -> tuple[Toys, Floats]:
-        components, rng, blur = self._components, self._rng, self.statistic.blur
-        counts = rng.multinomial(count, [each.share for each in components]).tolist()
-        parts = zip(components, counts, strict=True)
-        toys = Toys.joined([each.tilted.throw(number, rng) for each, number in parts])
-        tilts = np.repeat([each.tilt for each in components], counts)
-        return toys, self.statistic.unblurred(toys) + blur * rng.normal(tilts * blur)
+        return self._proposal.throw(count, self._rng)
 
     def _log_proposal(self, toys: Toys, values: Floats) -> Floats:
-        terms, latest = [], None
-        for hypothesis, tilt, share, log_norm, _ in self._components:
-            if hypothesis is not latest:
-                latest, log_ratio = hypothesis, hypothesis.log_ratio(self.reference, toys)
-            terms.append(math.log(share) + log_ratio + tilt * values - log_norm)
-        return np.asarray(np.logaddexp.reduce(terms))
-
-
-def tilt_near_anchor(distribution: CompoundPoisson) -> float:
-    short = _SHORT_SHARE * mean_of(distribution)
-    return tilt_to_mean(distribution, min(max(short, -_MOST_SHORT), _MOST_SHORT))
+        return self._proposal.log_density(toys, values)

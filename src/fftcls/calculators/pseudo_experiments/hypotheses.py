@@ -93,6 +93,10 @@ class Hypothesis(NamedTuple):
         """T: the logarithm of each toy's probability here over that under `other`."""
         weights = np.log((self.rates + NO_YIELD) / (other.rates + NO_YIELD))
         of_counts = toys.counts @ weights - float((self.rates - other.rates).sum())
+        if np.array_equal(self.sigma_down, self.sigma_up):  # then the squares cancel
+            slopes = (self.means - other.means) / self.sigma_up**2
+            midway = (self.means + other.means) / 2
+            return np.asarray(of_counts + (toys.measurements - midway) @ slopes)
         return np.asarray(of_counts + other._penalty(toys) - self._penalty(toys))
 
     def distance(self, other: Hypothesis) -> float:

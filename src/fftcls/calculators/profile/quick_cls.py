@@ -1,0 +1,110 @@
+"""CLs of LHC-style toys at one mu, to a few per cent, from about a hundred `guided_toys`."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy.special import ndtr
+
+from fftcls.calculators.frequentist.estimates import STANDARD_ERRORS
+from fftcls.calculators.frequentist.guides import guides_for_exclusion
+from fftcls.calculators.profile.guided_toys import GuidedToys
+from fftcls.calculators.profile.profile_calculator import ProfileCalculator
+from fftcls.calculators.profile.quick_fits import QuickFits
+from fftcls.calculators.pseudo_experiments.hypotheses import Hypothesis
+from fftcls.calculators.pseudo_experiments.toy_fits import FittedToys
+from fftcls.calculators.pseudo_experiments.workers import Workers
+from fftcls.engine.simple_hypotheses import BAND_SIGMAS
+
+# All calibrated. They decide a warning, and never a number.
+_QUICK_TOYS, _FULL_TOYS = (112, 400), (24, 72)  # at first, and at most
+_MOST_GROWTH = 2.5  # times the toys so far, in one round
+_MOST_PARAMETERS = 2000  # for quick fits, which hold dense matrices
+_MOST_UNSETTLED = 0.1  # the share of quick fits beyond which full ones are made
+_FOR_THE_BULK = 4  # times fewer toys at first, for a CLb that needs a set of its own
+_STREAM = 6  # of random numbers
+
+
+class QuickCLs:
+    """For an edge of the band, or None for the data.
+
+    The two hypotheses share a set of toys, or have one each if the data pulled them far apart.
+    """
+
+    def __init__(
+        self, calculator: ProfileCalculator, outcome: int | None, mu: float, seed: int
+    ) -> None:
+        self._fits, self._mu = calculator.fits, mu
+        guides = guides_for_exclusion(self._fits, calculator.asimov, mu, outcome)
+        rng = np.random.default_rng([seed, _STREAM])
+        self._sets = [GuidedToys(guide, rng) for guide in guides]
+        first, last = self._sets[0], self._sets[-1]
+        own, other = guides[0].hypotheses[0], guides[-1].hypotheses[-1]
+        self._level: float | None = None
+        if outcome is None:
+            self._of_signal, self._signal = first, own
+            self._of_background, self._background = last, other
+        else:
+            self._of_signal, self._signal = last, other
+            self._of_background, self._background = first, own
+            self._level = float(ndtr(BAND_SIGMAS[outcome]))
+            first.centre_on_quantile(own, self._level)
+
+        self._toys = _QUICK_TOYS
+        if not all(self._starts_quickly(each) for each in self._sets):
+            self._toys = _FULL_TOYS
+            for each in self._sets:
+                each.start(FittedToys(each.guide.anchor, Workers()), self._first_count(each))
+        self._variances: dict[GuidedToys, float] = {}
+
+    def _starts_quickly(self, toys: GuidedToys) -> bool:
+        """Quick fits cannot follow the curved valleys of very full bins, nor stop at a floor."""
+        if len(self._fits.likelihood.names) > _MOST_PARAMETERS:
+            return False
+        fitted = QuickFits(toys.guide.anchor)
+        toys.start(fitted, self._first_count(toys))
+        toys.statistic(self._mu)
+        return fitted.unsettled_share <= _MOST_UNSETTLED
+
+    def _first_count(self, toys: GuidedToys) -> int:
+        is_in_bulk = self._level is None and toys is not self._of_signal
+        return self._toys[0] // (_FOR_THE_BULK if is_in_bulk else 1)
+
+    def grow(self, factor: float) -> bool:
+        """Fit more toys, to divide the latest variance by `factor`. False if none are allowed."""
+        allowed, has_grown = sum(self._variances.values()) / factor / len(self._variances), False
+        for toys, variance in self._variances.items():
+            size = toys.size
+            wanted = size * min(max(variance / allowed - 1, 1.0), _MOST_GROWTH)
+            added = int(min(wanted, self._toys[1] - size))
+            if variance > allowed and added > size / 2:
+                toys.grow(added)
+                has_grown |= toys.size > size
+        return has_grown
+
+    def log_cls(self, mu: float) -> tuple[float, float]:
+        """With two standard errors. The same toys serve a neighbouring mu."""
+        fits, of_signal, of_background = self._fits, self._of_signal, self._of_background
+        signal = self._signal
+        if mu != self._mu:
+            signal = Hypothesis.at(fits.likelihood, mu, fits.at(mu).theta)
+        q_signal, q_background = of_signal.statistic(mu), of_background.statistic(mu)
+        if self._level is None:
+            threshold = fits.q_tilde(mu)
+            of_background.centre_on(q_background, threshold)
+        else:
+            threshold = of_background.quantile(self._background, q_background, self._level)
+        if of_signal is not of_background:
+            of_signal.centre_on(q_signal, threshold)
+        clsb = of_signal.tail(signal, q_signal, threshold)
+        clb = of_background.tail(self._background, q_background, threshold)
+
+        self._variances = {of_signal: clsb.variance, of_background: clb.variance}
+        if of_signal is of_background:
+            # At a quantile, an error in CLb moves the threshold, and CLs+b with it.
+            is_quantile = self._level is not None and clb.unresolved > 0
+            power = clsb.unresolved / clb.unresolved if is_quantile else 1.0
+            self._variances = {of_signal: clsb.less(clb, power).variance}
+        error = STANDARD_ERRORS * math.sqrt(sum(self._variances.values()))
+        return clsb.log_value - clb.log_value, error

@@ -1,0 +1,95 @@
+"""The derivatives D = d ln(lambda) / d theta of the yields near one fit, for quick fits of toys.
+
+A normally constrained parameter has about the same D in every toy. If the yields are strongly
+curved in it, as for a one-sided variation whose slope changes sign, D is a function of its own
+value, and is looked up in a table. A factor, such as mu or a gamma, keeps d lambda / d theta
+instead. What is left out is how one parameter changes the slope of another.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fftcls.arrays import Floats, Indices
+from fftcls.likelihood.compiled import Likelihood, split_points
+
+LEAST_YIELD = 1e-9
+_DIFFERENCE = 1e-6  # relative to a parameter's size
+_REACH = 2.4  # of the table on each side of the fit, in widths of the constraint
+# Its range is cut into intervals at whose ends the yields are evaluated: as many in all as this,
+# within the limits for each parameter. Several entries are interpolated in each.
+_ALL_INTERVALS, _INTERVALS, _ENTRIES_IN_INTERVAL = 400, (8, 32), 4
+
+
+def expected_counts(likelihood: Likelihood, points: Floats) -> Floats:
+    exposure = likelihood.exposure
+    return np.where(exposure > 0, exposure * likelihood.yields(*split_points(points)), 0.0)
+
+
+class YieldSlopes:
+    """D has the axes (parameter, bin), after that of the toys. mu is the last parameter.
+
+    A normally constrained parameter is measured in `units` of its constraint's width.
+    """
+
+    def __init__(self, likelihood: Likelihood, point: Floats) -> None:
+        self.units = np.ones(len(point))
+        self.units[likelihood.normal] = likelihood.sigma(point)
+        steps = _DIFFERENCE * (np.abs(point) + 1e-2 * self.units)
+        steps = np.where(point + steps > np.append(likelihood.high, np.inf), -steps, steps)
+        rates = expected_counts(likelihood, np.vstack([point, point + np.diag(steps)]))
+        self.rates = np.maximum(rates[0], LEAST_YIELD)
+        self.at_fit = (rates[1:] - rates[0]) * (self.units / steps)[:, None] / self.rates
+
+        is_factor = np.ones(len(point), bool)
+        is_factor[likelihood.normal] = False
+        self.factors: Indices = np.flatnonzero(is_factor)
+        self._of_factors = self.at_fit[self.factors] * self.rates
+        nonlinear = likelihood.nonlinear.positions
+        self._curved = curved = nonlinear[~is_factor[nonlinear]]
+        self._table = self.at_fit  # followed by the entries of each curved parameter
+        if len(curved):
+            reach = _REACH * self.units[curved]
+            self._low = np.maximum(point[curved] - reach, likelihood.low[curved])
+            self._span = np.minimum(point[curved] + reach, likelihood.high[curved]) - self._low
+            self._intervals = int(np.clip(_ALL_INTERVALS // len(curved), *_INTERVALS))
+            self._last = self._intervals * _ENTRIES_IN_INTERVAL
+            self._first_entries = len(point) + (self._last + 1) * np.arange(len(curved))
+            self._table = np.vstack([self.at_fit, self._tabulated(likelihood, point)])
+
+    def of_toys(self, points: Floats, rates: Floats) -> Floats:
+        entries = np.zeros(points.shape, np.intp) + np.arange(points.shape[1])
+        if len(self._curved):
+            entries[:, self._curved] = self._entries(points)
+        slopes: Floats = self._table.take(entries, axis=0)
+        slopes[:, self.factors] = self._of_factors / rates[:, None]
+        return slopes
+
+    def weighted_sums(self, points: Floats, rates: Floats, weights: Floats) -> Floats:
+        """`of_toys` summed over the bins, without holding it."""
+        sums = weights @ self.at_fit.T
+        sums[:, self.factors] = (weights / rates) @ self._of_factors.T
+        if len(self._curved):
+            looked_up = self._table.take(self._entries(points), axis=0)
+            sums[:, self._curved] = np.vecdot(looked_up, weights[:, None])
+        return np.asarray(sums)
+
+    def _tabulated(self, likelihood: Likelihood, point: Floats) -> Floats:
+        count, intervals = len(self._curved), self._intervals
+        values = self._low[:, None] + self._span[:, None] * np.linspace(0.0, 1.0, intervals + 1)
+        points = np.tile(point, (*values.shape, 1))
+        points[np.arange(count), :, self._curved] = values
+        rates = expected_counts(likelihood, points.reshape(-1, len(point)))
+        rates = np.maximum(rates, LEAST_YIELD).reshape(*values.shape, -1)
+        per_unit = intervals * self.units[self._curved] / self._span
+        slopes = 2 * np.diff(rates, axis=1) / (rates[:, 1:] + rates[:, :-1])
+        # Each slope belongs to the middle of its interval.
+        places = np.clip(np.linspace(0, intervals, self._last + 1) - 0.5, 0, intervals - 1)
+        shares = np.maximum(1 - np.abs(places[:, None] - np.arange(intervals)), 0.0)
+        table: Floats = shares @ slopes * per_unit[:, None, None]
+        return table.reshape(-1, len(self.rates))
+
+    def _entries(self, points: Floats) -> Indices:
+        places = (points[:, self._curved] - self._low) * (self._last / self._span) + 0.5
+        nearest: Indices = np.fmin(np.fmax(places, 0), self._last).astype(np.intp)
+        return nearest + self._first_entries
