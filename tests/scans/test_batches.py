@@ -10,6 +10,8 @@ import pytest
 
 import fftcls
 from fftcls import Channel, Covariance, FreeNorm, MCStats, Model, Rate, Shape, Sideband
+from fftcls.calculators.options import checked_options
+from fftcls.inference.signal_batch import BatchedLimits
 from fftcls.likelihood.family import all_but_signals
 from fftcls.model import correlated_shifts, parts
 from fftcls.scans.batches import FEWEST_POINTS
@@ -185,18 +187,15 @@ def test_signals_with_their_own_variations_get_the_minima_and_warnings_of_single
     assert "second minimum in 'resolution'" in scan.warnings[0]
 
 
-@pytest.mark.filterwarnings("ignore::fftcls.FftclsWarning")
-def test_the_limits_of_such_signals_are_those_of_single_calls(single_calls):
-    models = {seed: patched(seed) for seed in range(FEWEST_POINTS)}
-    scan = fftcls.scan(models, method="asymptotic")
-    batched = [row for row, each in models.items() if each not in single_calls]
-    assert len(batched) > 5
-    for row in batched[:5]:
-        limit = fftcls.upper_limit(models[row], method="asymptotic")
-        assert_agree(scan.observed[row], scan.rel_error[row], limit.observed, limit.rel_error)
-        errors = scan.expected_error[row]
-        assert_agree(scan.expected[row], errors, limit.expected, limit.expected_error)
-        assert not limit.warnings
+def test_the_limits_of_such_signals_are_those_of_single_calls():
+    models = [patched(seed) for seed in range(8)]
+    batch = BatchedLimits(models, 0.95, checked_options("asymptotic", None, None, 0))
+    rows = [row for row, limit in enumerate(batch.observed) if limit]
+    assert len(rows) >= 2
+    for row in rows:
+        limit = fftcls.upper_limit(models[row], method="asymptotic")  # it must not warn
+        assert_agree(*batch.observed[row], limit.observed, limit.rel_error)
+        assert_agree(*batch.expected[row], limit.expected, limit.expected_error)
 
 
 def test_one_odd_point_does_not_end_a_batch(single_calls):

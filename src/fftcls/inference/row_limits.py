@@ -15,6 +15,7 @@ from scipy.special import log_ndtr, ndtri_exp
 
 from fftcls.arrays import Floats, Indices
 from fftcls.calculators.many_signals.row_fits import SharedBackground
+from fftcls.calculators.many_signals.row_tails import Precision
 from fftcls.calculators.many_signals.row_tests import AsymptoticRows, ProfileRows, RowTests
 from fftcls.calculators.options import Options
 from fftcls.engine.simple_hypotheses import BAND_SIGMAS
@@ -43,8 +44,11 @@ class RowLimits:
         self._shared, self._rtol, self._depth = shared, options.rtol, -math.log1p(-cl)
         self._asymptotic = AsymptoticRows(shared)
         self._tests: RowTests = self._asymptotic
+        self._first_tests: RowTests = self._asymptotic  # for a first step, which ends no search
         if options.method == "profile":
-            self._tests = ProfileRows(shared, rtol_of_cls(options.rtol, self._depth))
+            rtol = rtol_of_cls(options.rtol, self._depth)
+            self._tests = ProfileRows(shared, Precision(rtol))
+            self._first_tests = ProfileRows(shared, Precision(rtol, may_enumerate=False))
 
     def find(self) -> dict[int | None, Crossings]:
         """All limits. They hold for the rows that are not doubtful afterwards."""
@@ -99,35 +103,39 @@ class RowLimits:
         found = Crossings(*np.full((3, len(guess)), np.nan))
         rows = self._live_rows()
         log_mu, slope = np.log(guess[rows]), first_slope[rows]
-        step = before = np.full(len(rows), np.nan)
-        for _ in range(_MOST_STEPS):
+        step = before = error_before = np.full(len(rows), np.nan)
+        for count in range(_MOST_STEPS):
             if not len(rows):
                 break
-            miss, error = self._miss(outcome, np.exp(log_mu), rows)
-            is_measured = np.abs(miss - before) > 5 * error
+            is_first = count == 0
+            miss, error = self._miss(outcome, np.exp(log_mu), rows, is_first)
+            is_measured = np.abs(miss - before) > 5 * np.maximum(error, error_before)
             slope = np.where(is_measured, (miss - before) / step, slope)
             is_smooth = (slope > _SLOPE_RANGE[0]) & (slope < _SLOPE_RANGE[1])
-            is_first, step = np.isnan(step), np.clip(-miss / slope, -_LONGEST_STEP, _LONGEST_STEP)
-            log_mu, before = log_mu + step, miss
+            step = np.clip(-miss / slope, -_LONGEST_STEP, _LONGEST_STEP)
+            log_mu, before, error_before = log_mu + step, miss, error
             # The whole of the last step counts as an error, which leaves room for a wrong slope.
             floor = error / np.minimum(slope, STEEPEST_SMOOTH)
-            is_done = is_smooth & ~is_first & (floor + np.abs(step) <= self._rtol)
+            is_done = is_smooth & (not is_first) & (floor + np.abs(step) <= self._rtol)
             for column, values in zip(
                 found, (np.exp(log_mu), floor + np.abs(step), slope), strict=True
             ):
                 column[rows[is_done]] = values[is_done]
             is_hopeful = (floor < self._rtol) | (10 * floor < np.abs(step))
+            is_hopeful |= is_first & np.isfinite(floor + step)
             going = is_smooth & is_hopeful & ~is_done & ~self._shared.doubtful[rows]
-            rows, log_mu, slope, step, before = (
-                each[going] for each in (rows, log_mu, slope, step, before)
+            rows, log_mu, slope, step, before, error_before = (
+                each[going] for each in (rows, log_mu, slope, step, before, error_before)
             )
         self._shared.doubtful |= np.isnan(found.mu)
         self._shared.check_latest_fits(self._live_rows())
         return found
 
-    def _miss(self, outcome: int | None, mu: Floats, rows: Indices) -> tuple[Floats, Floats]:
+    def _miss(
+        self, outcome: int | None, mu: Floats, rows: Indices, is_first: bool = False
+    ) -> tuple[Floats, Floats]:
         """It is positive where mu is excluded. Its error comes with it."""
-        log_cls, rel_error = self._tests.cls(outcome, mu, rows)
+        log_cls, rel_error = (self._first_tests if is_first else self._tests).cls(outcome, mu, rows)
         return np.log(-log_cls / self._depth), rel_error / self._depth
 
     def _check_as_quoted(self, outcome: int | None, limit: Crossings) -> None:

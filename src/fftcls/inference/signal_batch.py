@@ -14,6 +14,7 @@ import numpy as np
 
 from fftcls.arrays import Floats
 from fftcls.calculators.many_signals.row_fits import SharedBackground
+from fftcls.calculators.many_signals.row_tails import Precision
 from fftcls.calculators.many_signals.row_tests import AsymptoticRows, ProfileRows, RowTests
 from fftcls.calculators.options import Options
 from fftcls.engine.simple_hypotheses import BAND_SIGMAS
@@ -43,7 +44,7 @@ class BatchedTests:
             self._shared = shared = SharedBackground(models)
         is_profile = options.method == "profile"
         self._tests: RowTests = (
-            ProfileRows(shared, options.rtol) if is_profile else AsymptoticRows(shared)
+            ProfileRows(shared, Precision(options.rtol)) if is_profile else AsymptoticRows(shared)
         )
 
     @cached_property

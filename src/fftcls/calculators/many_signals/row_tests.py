@@ -15,6 +15,7 @@ from fftcls.calculators.asymptotic import FIT_ERROR, z_from_q
 from fftcls.calculators.frequentist.linear_statistic import LinearStatistic
 from fftcls.calculators.many_signals.row_fits import SharedBackground
 from fftcls.calculators.many_signals.row_tails import (
+    Precision,
     RowTails,
     Sums,
     tails_at_level,
@@ -61,8 +62,8 @@ class AsymptoticRows:
 
 
 class ProfileRows:
-    def __init__(self, shared: SharedBackground, rtol: float) -> None:
-        self._shared, self._likelihood, self._rtol = shared, shared.likelihood, rtol
+    def __init__(self, shared: SharedBackground, precision: Precision) -> None:
+        self._shared, self._likelihood, self._precision = shared, shared.likelihood, precision
 
     def cls(self, outcome: int | None, mu: Floats, rows: Indices) -> RowCLs:
         if outcome is None:
@@ -74,14 +75,14 @@ class ProfileRows:
             null, theta = self._shared.null_theta[rows], asimov.at(mu, rows).theta
             data = Toys.of(self._likelihood, asimov.dataset).take(rows)
             sums = self._log_ratio(0.0, null, mu, theta, data)
-            tails = tails_at_level(sums, BAND_LEVELS[outcome], self._rtol)
+            tails = tails_at_level(sums, BAND_LEVELS[outcome], self._precision)
         return RowCLs(np.minimum(tails.log_cls, 0.0), tails.rel_error)
 
     def _observed(self, mu: Floats, rows: Indices) -> RowTails:
         fits = self._shared.data
         data, theta = Toys.of(self._likelihood, fits.dataset).take(rows), fits.at(mu, rows).theta
         sums = self._log_ratio(0.0, self._shared.null_theta[rows], mu, theta, data)
-        tails = tails_at_zero(sums, self._rtol)
+        tails = tails_at_zero(sums, self._precision)
         has_excess = tails.log_clb >= CLEAR_DEFICIT
         has_excess[has_excess] = fits.best(rows[has_excess]).mu > 0
         if not has_excess.any():
@@ -94,7 +95,7 @@ class ProfileRows:
             moved = fits.at_other_mu(alternative[is_moved], theta[is_moved], rows[is_moved])
             at_alternative[is_moved] = moved.theta
         sums = self._log_ratio(alternative, at_alternative, mu, theta, data.take(has_excess))
-        bound = tails_at_zero(sums, self._rtol)
+        bound = tails_at_zero(sums, self._precision)
         tails.log_clsb[has_excess] = bounded_log_clsb(tails.log_clsb[has_excess], bound.log_clsb)
         tails.rel_error[has_excess] = np.maximum(tails.rel_error[has_excess], bound.rel_error)
         return tails
@@ -127,10 +128,12 @@ class ProfileRows:
             self._hypothesis(mu, at_mu.theta, widths),
             origin,
         )
-        quantile = tails_at_level(_distribution(at_edge, background), level, self._rtol)
+        quantile = tails_at_level(_distribution(at_edge, background), level, self._precision)
         with_signal = self._hypothesis(mu, shared.data.at(mu, rows).theta, widths)
         sums = _distribution(at_edge, with_signal)
-        tail = tails_at_zero(sums._replace(shift=sums.shift - quantile.x), self._rtol, np.zeros(1))
+        tail = tails_at_zero(
+            sums._replace(shift=sums.shift - quantile.x), self._precision, np.zeros(1)
+        )
         error = np.maximum(quantile.rel_error, tail.rel_error)
         return quantile._replace(log_clsb=tail.log_clsb, rel_error=error)
 
