@@ -46,6 +46,7 @@ class FittedHypotheses:
         is_faint: bool = False,
     ) -> None:
         likelihood = fits.likelihood
+        fits.anticipate(null_mu, mu)
         null, other = fits.at(null_mu).theta, fits.at(mu).theta
         if is_faint:
             other = np.where(_changes_background(likelihood, null, other), other, null)

@@ -29,7 +29,6 @@ from fftcls.calculators.pseudo_experiments.hypotheses import Hypothesis, Toys
 from fftcls.engine.compound_poisson import CompoundPoisson, equal_groups
 from fftcls.engine.crossing import Wanted, find_crossings
 from fftcls.engine.effort import FIRST_EFFORT
-from fftcls.engine.floating_point import LARGEST_EXPONENT, LOWEST_LOG
 from fftcls.engine.fourier_series import FourierSeries
 from fftcls.engine.simple_hypotheses import BOTH, Tails
 from fftcls.engine.tails import Tilted
@@ -110,7 +109,7 @@ def _tails(
     def crossing(scale: float) -> tuple[tuple[float, float], float]:
         found = find_crossings(under_background, np.array([level]), rtol, Wanted.RATIO, scale=scale)
         # At that very point, as CLs+b will be: an interpolated CLb would not cancel with it.
-        log_clb = under_background.at(found.x).lower[0, 0, 0]
+        log_clb = under_background.at_point(float(found.x[0]))[0].lower
         return (float(found.x[0]), float(log_clb)), float(found.rel_error[0])
 
     def quantile() -> tuple[tuple[float, float], float]:
@@ -125,9 +124,8 @@ def _tails(
     under_signal = Tilted(of_signal, saddle_point(of_signal, t), np.zeros(1), rtol)
 
     def tail() -> tuple[float, float]:
-        found = under_signal.at(np.array([t]))
-        log_tail, log_error = found.lower.item(), found.error.item()
-        return log_tail, math.exp(min(log_error - max(log_tail, LOWEST_LOG), LARGEST_EXPONENT))
+        [found] = under_signal.at_point(t)
+        return float(found.lower), float(found.lower_rel_error)
 
     log_clsb, tail_error = under_signal.refined(tail)
     is_smooth = (
