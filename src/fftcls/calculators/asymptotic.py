@@ -41,6 +41,7 @@ from fftcls.results.point_results import Distributions, ExpectedSignificance, Fi
 # Calibrated: the relative error that the fits leave in a tail probability. The error of the
 # approximation itself is not known, and not included.
 FIT_ERROR = 1e-6
+_CERTAIN_Z = 8.3  # derived: beyond it, Phi(z) rounds to 1
 _AXIS_MARGIN = 1.05  # for plots: the axis of q reaches this far past the largest value to be shown
 
 
@@ -110,7 +111,16 @@ class AsymptoticTest:
 
     def observed(self) -> Tails:
         q = self._fits.q_tilde(self._mu)
+        if self._is_far_above_background(q):
+            return Tails(float(log_ndtr(-math.sqrt(q))), 0.0, self._calculator.log_p0, FIT_ERROR, q)
         return self._tails(self._z_from_q(q), self._calculator.log_p0, q)
+
+    def _is_far_above_background(self, q: float) -> bool:
+        """Whether CLb is 1 for every a that is possible, so that a needs no search for minima."""
+        if self._fits.q0() < _CERTAIN_Z**2:
+            return False
+        least = self._calculator.background_asimov.nll_range(self._mu).least
+        return 2 * least > (_CERTAIN_Z + math.sqrt(q)) ** 2
 
     def expected(self, index: int) -> Tails:
         z = BAND_SIGMAS[index]

@@ -50,6 +50,9 @@ class Box(NamedTuple):
     def clip(self, points: Floats) -> Floats:
         return np.minimum(np.maximum(points, self.low), self.high)
 
+    def on_a_bound(self, points: Floats) -> Mask:
+        return (points <= self.low) | (points >= self.high)
+
     def take(self, rows: Indices | Mask) -> Box:
         return self if len(self.low) == 1 else Box(self.low[rows], self.high[rows], self.free_mu)
 
@@ -63,10 +66,9 @@ class NewtonStep(NamedTuple):
 
 
 def bounded_step(
-    objective: Objective, at: Evaluated, residuals: Floats | None, box: Box
+    objective: Objective, at: Evaluated, quadratic: Quadratic, residuals: Floats | None, box: Box
 ) -> NewtonStep:
-    """The step from `at`. `Objective.expand` explains `residuals`."""
-    quadratic = objective.expand_for_step(at, box.free_mu, residuals)
+    """The step from `at`, where -ln L was expanded with these `residuals`."""
     allowed = _allowed_moves(objective, at.points, box)
     active, move = _active_set(quadratic, allowed)
     move += quadratic.solve(-quadratic.gradient, active if np.count_nonzero(active) else None)

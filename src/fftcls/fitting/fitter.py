@@ -89,6 +89,7 @@ class Fitter:
         if len(aux) != len(counts):
             aux = aux.repeat(len(counts), axis=0)
         self._objective = Objective(likelihood, Dataset(counts, aux))
+        self.poor_fit = self._objective.poor_fit
         self._box_holding_mu = Box(*self._ranges(None), free_mu=False)
 
     @property

@@ -74,25 +74,39 @@ def valleys_in_the_way(
     return rows, _nearest(floors, distances, rows)
 
 
-def starts_across_ridges(
-    objective: Objective, at: Evaluated, held: Mask, free_mu: bool
-) -> tuple[Indices, Floats]:
-    """The minima `at` that may have a lower one across a ridge, once for each, and starts there."""
-    floors, nothing = objective.floors(at), (np.empty(0, np.intp), at.points[:0])
-    # Before the Hessian is worked out, the constraints alone rule most ridges out.
-    precision = objective.measurements.derivatives(at.points).second
-    variances = 1.0 / np.maximum(precision, _LEAST_PRECISION)
-    distances = [
-        _ridge_distance(f.margin, f.weight, f.floors.variance(f, variances)) for f in floors
-    ]
-    if not len(rows := np.flatnonzero(np.any([(d < 1).any(axis=1) for d in distances], axis=0))):
-        return nothing
-    margin, weight, normal, _ = _nearest(floors, distances, rows)
-    own, points = objective.take(rows), at.points[rows]
-    responses = own.expand(own.at(points, free_mu), free_mu).solve_many(normal.mT, held[rows]).mT
-    row, kink = np.nonzero(_ridge_distance(margin, weight, np.vecdot(normal, responses)) < 1)
-    multipliers = np.where(margin > 0, -weight, weight)[row, kink, None]
-    return rows[row], points[row] - multipliers * responses[row, kink]
+class RidgeStarts:
+    """Starts across the ridges beyond which a lower minimum may lie, gathered as fits end."""
+
+    def __init__(self) -> None:
+        self.origins: list[Indices] = []  # the fit that each came from
+        self.points: list[Floats] = []
+
+    def add(
+        self, objective: Objective, at: Evaluated, quadratic: Quadratic, held: Mask, fits: Indices
+    ) -> None:
+        """`fits` numbers the points that are minima, and is negative for the others."""
+        floors = objective.floors(at)
+        # The constraints alone give a larger variance, which rules most ridges out.
+        variances = np.zeros(held.shape)
+        variances[:, quadratic.shared] = 1 / np.maximum(quadratic.of_constraints, _LEAST_PRECISION)
+        distances = [
+            _ridge_distance(each.margin, each.weight, each.floors.variance(each, variances))
+            for each in floors
+        ]
+        is_near = np.any([(distance < 1).any(axis=1) for distance in distances], axis=0)
+        if not len(rows := np.flatnonzero(is_near & (fits >= 0))):
+            return
+        margin, weight, normal, _ = _nearest(floors, distances, rows)
+        responses = quadratic.take(rows).solve_many(normal.mT, held[rows]).mT
+        row, kink = np.nonzero(_ridge_distance(margin, weight, np.vecdot(normal, responses)) < 1)
+        multipliers = np.where(margin > 0, -weight, weight)[row, kink, None]
+        self.origins.append(fits[rows[row]])
+        self.points.append(at.points[rows[row]] - multipliers * responses[row, kink])
+
+    def gathered(self) -> tuple[Indices, Floats]:
+        if not self.origins:
+            return np.empty(0, np.intp), np.empty((0, 0))
+        return np.concatenate(self.origins), np.concatenate(self.points)
 
 
 def _ridge_distance(margin: Floats, weight: Floats, variance: Floats) -> Floats:

@@ -83,7 +83,9 @@ def _watchdog_steps(
         before = np.where(hopeful, there.value, -np.inf)
         if not hopeful.any():
             break
-        move = np.where(hopeful[:, None], bounded_step(objective, there, residuals, box).move, 0.0)
+        quadratic = objective.expand_for_step(there, box.free_mu, residuals)
+        step = bounded_step(objective, there, quadratic, residuals, box)
+        move = np.where(hopeful[:, None], step.move, 0.0)
         residuals = objective.residuals_after(there, move, box.free_mu)
         there = objective.at(box.clip(there.points + move), box.free_mu)
     return there, there.value <= goal

@@ -15,9 +15,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fftcls.arrays import Floats, Mask
+from fftcls.arrays import Floats, Indices, Mask
 from fftcls.fitting.bounds import Box
-from fftcls.fitting.kinks import starts_across_ridges
+from fftcls.fitting.kinks import RidgeStarts
 from fftcls.fitting.newton import Minimum, Stopping, minimise
 from fftcls.fitting.objective import Objective
 from fftcls.likelihood.compiled import Dataset, as_points, split_points
@@ -27,7 +27,6 @@ SAME_NLL = 1e-4
 NO_EVENTS = 1e-3
 """An Asimov count below this is too small to keep a yield off its floor."""
 
-_FAR_START = 100.0  # -ln L, beyond one per bin, from which continuation pays
 _FIRST_STAGE_EVENTS, _GROWTH_OF_EVENTS = 200.0, 20.0
 _STAGE = Stopping(tolerance=0.1, iterations=30, at_kinks=False, rough=True)
 # The widths w. The last is the error that smoothing leaves in -ln L, in order of magnitude.
@@ -41,14 +40,17 @@ _LEAST_GAIN = 1e-7  # in -ln L: a fit across a ridge that gains less has come ba
 
 def local_minimum(objective: Objective, start: Floats, box: Box) -> Minimum:
     """Fit each row of `start` to the same row of the objective's datasets."""
-    found = _converged(objective, continuation(objective, start, box), box)
-    if objective.likelihood.layout.has_template_floors:
-        _cross_ridges(objective, found, box)
+    ridges = RidgeStarts()
+    found = nearest_minimum(objective, start, box, ridges)
+    _cross_ridges(objective, found, *ridges.gathered(), box)
     return found
 
 
-def _converged(objective: Objective, start: Floats, box: Box) -> Minimum:
-    found = minimise(objective, start, box, Stopping())
+def nearest_minimum(
+    objective: Objective, start: Floats, box: Box, ridges: RidgeStarts | None = None
+) -> Minimum:
+    """As `local_minimum`, but it stays on its side of every ridge."""
+    found = minimise(objective, continuation(objective, start, box), box, Stopping(), ridges=ridges)
     doubtful = ~found.converged
     if objective.likelihood.layout.has_floors:
         doubtful |= _events_on_floor(objective, found.points)
@@ -57,30 +59,28 @@ def _converged(objective: Objective, start: Floats, box: Box) -> Minimum:
     return found
 
 
-def _cross_ridges(objective: Objective, found: Minimum, box: Box) -> None:
-    """Mend `found` in place, for as long as the other side of a ridge is lower."""
-    rows = np.flatnonzero(found.converged)
+def _cross_ridges(
+    objective: Objective, found: Minimum, rows: Indices, starts: Floats, box: Box
+) -> None:
+    """Mend `rows` of `found` in place, for as long as the other side of a ridge is lower."""
     while len(rows):
-        own, own_box, points = objective.take(rows), box.take(rows), found.points[rows]
-        held = (points <= own_box.low) | (points >= own_box.high)
-        origins, starts = starts_across_ridges(own, own.at(points, box.free_mu), held, box.free_mu)
-        if not len(rows := rows[origins]):
-            break
-        own_box = box.take(rows)
-        across = minimise(objective.take(rows), own_box.clip(starts), own_box, Stopping())
+        own, ridges = box.take(rows), RidgeStarts()
+        across = minimise(objective.take(rows), own.clip(starts), own, Stopping(), ridges=ridges)
         lower = np.flatnonzero(across.converged & (across.value < found.value[rows] - _LEAST_GAIN))
         lower = lower[np.argsort(across.value[lower])]
-        rows, lowest = np.unique(rows[lower], return_index=True)
-        found.put(rows, across.take(lower[lowest]))
+        lowest = lower[np.unique(rows[lower], return_index=True)[1]]  # one for each row
+        found.put(rows[lowest], across.take(lowest))
+        origins, starts = ridges.gathered()
+        goes_on = np.isin(origins, lowest)
+        rows, starts = rows[origins[goes_on]], starts[goes_on]
 
 
 def continuation(objective: Objective, points: Floats, box: Box) -> Floats:
     """Better starts for fits to very many events, or else the same ones."""
     if not objective.has_large_counts:
         return points
-    counts = objective.data.counts
-    if (objective.at(points, box.free_mu).value > _FAR_START + counts.shape[1]).any():
-        events, most = _FIRST_STAGE_EVENTS, counts.max()
+    if (objective.at(points, box.free_mu).value > objective.poor_fit).any():
+        events, most = _FIRST_STAGE_EVENTS, objective.data.counts.max()
         while 3 * events < most:
             stage = objective.weighted_down(events)
             points = minimise(stage, points, box, _STAGE).points

@@ -18,7 +18,7 @@ import numpy as np
 
 from fftcls.arrays import Floats, Indices, Mask
 from fftcls.fitting.bounds import Box
-from fftcls.fitting.local_fit import SAME_NLL, continuation, local_minimum
+from fftcls.fitting.local_fit import SAME_NLL, continuation, local_minimum, nearest_minimum
 from fftcls.fitting.newton import Minimum, Stopping, chunks, minimise
 from fftcls.fitting.objective import Objective
 from fftcls.fitting.trial_starts import Jumps, Shares, propose_jumps
@@ -198,7 +198,12 @@ def _try_jumps(
     together, combined = _all_at_once(origins, jumps.take(lower), trials.take(lower))
     rows = np.concatenate([jumps.row[released], together])
     starts, box = np.vstack([trials.points[released], combined]), box.take(rows)
-    return rows, fit_in_chunks(objective, rows, starts, box)
+    found = fit_in_chunks(objective, rows, starts, box, nearest_minimum)
+    if not objective.likelihood.layout.has_template_floors:
+        return rows, found
+    # Both sides of a ridge are kept, since either may be the lower at another mu.
+    across = fit_in_chunks(objective, rows, found.points, box)
+    return np.tile(rows, 2), Minimum(*map(np.concatenate, zip(found, across, strict=True)))
 
 
 def _all_at_once(origins: Minima, jumps: Jumps, trials: Minimum) -> tuple[Indices, Floats]:

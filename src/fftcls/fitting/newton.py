@@ -20,6 +20,7 @@ import numpy as np
 
 from fftcls.arrays import Floats, Indices, Mask
 from fftcls.fitting.bounds import Box, NewtonStep, bounded_step
+from fftcls.fitting.kinks import RidgeStarts
 from fftcls.fitting.line_search import line_search
 from fftcls.fitting.objective import Evaluated, Objective
 
@@ -33,6 +34,7 @@ _SMALL_COUNT = 0.1  # a smaller one is fitted as closely as if it were this larg
 _LAST_MOVE = 1e-3  # the largest last step beside 1 + |value|, for parameters that hardly count
 _FLAT_DECREMENT = 1e-20  # a direction with no more than this is flat, and is not followed
 _PROSPECT = 10.0  # in decrements: the most that a fit is still expected to fall
+_SCORING_LEAVES = 0.8  # scoring goes on while a step leaves no more than this share of -ln L
 _SHORT_STEP = 0.02  # a line search that keeps less than this share has failed, as at a kink
 # Within one sigma of a smooth minimum a step is seldom cut to a tenth, so that counts twice more.
 _KINK_STEP, _KINK_DECREMENT = 0.1, 1.0
@@ -72,53 +74,60 @@ def minimise(
     stopping: Stopping,
     residuals: Floats | None = None,
     ceiling: Floats | None = None,
+    ridges: RidgeStarts | None = None,
 ) -> Minimum:
     """Fit each row of `start`. `residuals` are a first guess at those of the minimum.
 
     A fit that has no prospect of ending below its `ceiling` in -ln L is given up, at infinity.
+    Those that converge add to `ridges`.
     """
-    layout = objective.likelihood.layout
+    layout, count = objective.likelihood.layout, len(start)
     size = min(_CHUNK_VALUES // layout.footprint, _CHUNK_ENTRIES // len(layout.shared) ** 2)
-    if len(start) <= max(size, 1):
-        return _minimise_in_step(objective, start, box, stopping, residuals, ceiling)
-    found = Minimum(np.empty(start.shape), np.empty(len(start)), np.empty(len(start), bool))
-    for rows in chunks(len(start), size):
-        own = (None if each is None else each[rows] for each in (residuals, ceiling))
-        part = _minimise_in_step(objective.take(rows), start[rows], box.take(rows), stopping, *own)
-        found.put(rows, part)
+    found = Minimum(start.copy(), np.empty(count), np.zeros(count, bool))
+    for rows in chunks(count, size):
+        own = objective if len(rows) == count else objective.take(rows)
+        guess = None if residuals is None else residuals[rows]
+        _minimise_in_step(own, found, rows, box.take(rows), stopping, guess, ceiling, ridges)
     return found
 
 
 def chunks(count: int, size: int) -> list[Indices]:
     """So many rows, in equal parts of at most `size`."""
-    return np.array_split(np.arange(count), math.ceil(count / max(size, 1))) if count else []
+    if count <= max(size, 1):
+        return [np.arange(count)] if count else []
+    return np.array_split(np.arange(count), math.ceil(count / max(size, 1)))
 
 
 def _minimise_in_step(
     objective: Objective,
-    start: Floats,
+    found: Minimum,
+    rows: Indices,
     box: Box,
     stopping: Stopping,
     residuals: Floats | None,
     ceiling: Floats | None,
-) -> Minimum:
-    count = len(start)
+    ridges: RidgeStarts | None,
+) -> None:
+    """Fit some `rows` of `found` in place. They shrink to those that are still going."""
     tolerance, iterations, patience, at_kinks, rough = stopping
-    found = Minimum(start.copy(), np.empty(count), np.zeros(count, bool))
-    rows = np.arange(count)  # the fits that are still going
-    here = objective.at(start, box.free_mu)
+    here = objective.at(found.points[rows], box.free_mu)
     failed_searches = np.where(np.isfinite(here.value), 0, patience)
     first_lengths: Floats | None = None
+    value = np.full(len(rows), np.inf)
     if not objective.has_large_counts:
         residuals = None
     elif residuals is None:
         residuals = np.zeros(here.yields.shape)
 
     for iteration in range(iterations + 1):
-        step = bounded_step(objective, here, residuals, box)
+        is_far = (here.value > objective.poor_fit) & (here.value < _SCORING_LEAVES * value)
+        if is_scoring := np.count_nonzero(is_far):
+            here = here._replace(is_far=is_far)
+        quadratic = objective.expand_for_step(here, box.free_mu, residuals)
+        step = bounded_step(objective, here, quadratic, residuals, box)
         points, value = here.points, here.value
-        # Without predicted residuals yet, a step leaves an error of its own order.
-        is_first_order = iteration == 0 and residuals is not None
+        # In scoring, or without predicted residuals yet, a step leaves an error of its own order.
+        is_first_order = iteration == 0 and (is_scoring or residuals is not None)
         enough = max(tolerance**2, _LEAST_TOLERANCE) if is_first_order else tolerance
         is_close = np.abs(step.decrement) <= enough
         if not rough and objective.least_count < _SMALL_COUNT and np.count_nonzero(is_close):
@@ -138,11 +147,13 @@ def _minimise_in_step(
                 ending &= ~drifting | given_up | is_flat
             if ceiling is not None:
                 ended.value[hopeless] = np.inf
-            if np.count_nonzero(ending) == count:
-                return ended
+            if ridges is not None and objective.likelihood.layout.has_template_floors:
+                fits = np.where(ending & ended.converged, rows, -1)
+                ridges.add(objective, here, quadratic, box.on_a_bound(points), fits)
+            if np.count_nonzero(ending) == len(rows):
+                found.put(rows, ended)
+                return
             found.put(rows[ending], ended.take(ending))
-            if ending.all():
-                break
         if residuals is not None:
             residuals = objective.residuals_after(here, step.move, box.free_mu)
         if np.count_nonzero(ending):
@@ -160,7 +171,6 @@ def _minimise_in_step(
                 failed_searches += 2 * ((lengths < _KINK_STEP) & (step.decrement < _KINK_DECREMENT))
         if iteration >= _CRAWLING_FROM:
             first_lengths = _longer_if_crawling(lengths, value - here.value, step.descent)
-    return found
 
 
 def _is_close_in_small_counts(

@@ -6,6 +6,9 @@ nu_i is the yield of bin i, n_i its count, and c the constraints. The *residual*
 f_i' = exposure_i - n_i / nu_i. With J_i the gradient of nu_i,
 
     gradient = sum_i f_i' J_i + c'        Hessian = sum_i (f_i'' J_i J_i + f_i' nu_i'') + c''
+
+Far from a minimum, that Hessian misleads. Steps from there leave out f' nu'', and take no less for
+f'' than its expectation, exposure_i / nu_i, which leads straight to nu_i = n_i (Fisher's scoring).
 """
 
 from __future__ import annotations
@@ -22,8 +25,11 @@ from fftcls.likelihood.derivatives import BinTerms, BySlots
 from fftcls.likelihood.grid import diagonal
 from fftcls.likelihood.interpolation import nonzero
 from fftcls.likelihood.template_floors import FloorsAt
-from fftcls.likelihood.terms import Counts, Measurements
+from fftcls.likelihood.terms import NO_YIELD, Counts, Measurements
 from fftcls.likelihood.wall import derivatives_with_wall
+
+FAR_ABOVE = 100.0
+"""Chosen: a point this much higher in -ln L than another has nothing to do with it."""
 
 # These steer the search, and do not move the minimum.
 _LARGE_COUNT = 5e4  # events in a bin, from which it confines the fit to a narrow, curved valley
@@ -36,6 +42,7 @@ class Evaluated(NamedTuple):
     value: Floats  # -ln L; NaN where a yield is negative
     yields: Floats
     states: list[State]  # of the blocks
+    is_far: Mask | None = None  # the points that take a step of scoring
 
 
 class Objective:
@@ -80,6 +87,11 @@ class Objective:
             if state.background is not None:
                 value += state.background.wall
         return Evaluated(points, value, yields, states)
+
+    @property
+    def poor_fit(self) -> float:
+        """A value of -ln L that no statistical fluctuation reaches."""
+        return FAR_ABOVE + self.data.counts.shape[1]
 
     def value_of(self, points: Floats, yields: Floats) -> Floats:
         return self._counts.value(yields) + self.measurements.value(points)
@@ -135,9 +147,14 @@ class Objective:
 
     def _bin_terms(self, at: Evaluated, residuals: Floats | None) -> BinTerms:
         first, second = self._counts.derivatives(at.yields)
-        if residuals is None:
-            return BinTerms(first, first, second)
-        return BinTerms(first, np.where(self.data.counts > _WELL_FILLED, residuals, first), second)
+        weights = first
+        if residuals is not None:
+            weights = np.where(self.data.counts > _WELL_FILLED, residuals, first)
+        if at.is_far is not None:
+            is_far = at.is_far[:, None]
+            expected = self._exposure * (self.data.counts > 0) / (at.yields + NO_YIELD)
+            weights, second = weights * ~is_far, np.maximum(second, expected * is_far)
+        return BinTerms(first, weights, second)
 
     def expand(self, at: Evaluated, free_mu: bool, residuals: Floats | None = None) -> Quadratic:
         """The gradient and Hessian. In f' nu'', `residuals` stand in for f' of well-filled bins."""

@@ -25,9 +25,10 @@ import numpy as np
 from fftcls.arrays import Floats
 from fftcls.fitting import fit_warnings
 from fftcls.fitting.failures import FailedFitError, approach, failure
-from fftcls.fitting.fitter import Fitted, Fitter, Range
+from fftcls.fitting.fitter import Fitted, FittedMany, Fitter, Range
 from fftcls.fitting.local_fit import SAME_NLL
 from fftcls.fitting.minima import FOR_THE_LOWEST, THOROUGH
+from fftcls.fitting.objective import FAR_ABOVE
 from fftcls.fitting.warm_starts import warm_start
 from fftcls.lazy import Lazy
 from fftcls.likelihood.compiled import Dataset, Likelihood, likelihood_of
@@ -219,15 +220,17 @@ class ProfileLikelihood:
             return [self._from_neighbours(mu)]
         if mu == 0 and self._truth is None:
             return self._search_at_zero()
-        is_first = len(self._at_mu) <= 1 and mu not in self._in_doubt
-        is_first &= mu not in self._head_starts and self._in_source(mu) is None
+        if self._truth is None:
+            self.at(0.0)
+        is_new = mu not in self._in_doubt and mu not in self._head_starts
+        start = self._start(mu)
         if only := self._only_minimum(mu):
             return [only]
-        if is_first and mu in self._in_doubt:
-            # That fit began at the first anchor.
-            carried = [self._in_doubt[mu], *self._carried(self._anchors[1:], mu)]
+        anchors = self._anchors_of(mu)
+        if is_new and mu in self._in_doubt and start is anchors[0].theta:  # carried already
+            carried = [self._in_doubt[mu], *self._carried(anchors[1:], mu)]
         else:
-            carried = self._carried(self._anchors, mu) or [self._nearest(mu, likelihood.fit_start)]
+            carried = self._carried(anchors, mu) or [self._nearest(mu, likelihood.fit_start)]
         effort = FOR_THE_LOWEST if mu != 0 and likelihood.layout.is_additive else THOROUGH
         minima = self.fitter.minima(carried, effort=effort)
         self._in_doubt[mu] = minima[0]
@@ -258,6 +261,8 @@ class ProfileLikelihood:
         known = [fit for fit in self._lowest_so_far() if fit.mu not in self._in_doubt]
         if len(known) == 1 and (similar := self._in_source(mu)):
             return similar.theta
+        if best := self._with_mu_free.get(NOT_NEGATIVE):
+            known = self._worth_carrying([*known, best[0]], mu)
         return warm_start(self.likelihood, known, mu)
 
     def _in_source(self, mu: float) -> Fitted | None:
@@ -271,6 +276,7 @@ class ProfileLikelihood:
         if mu not in self._in_doubt:
             known = [*self._lowest_so_far(), *self._in_doubt.values()]
             known += [minima[0] for minima in self._with_mu_free.values()]
+            known = self._worth_carrying(known, mu)
             self._in_doubt[mu] = self._nearest(mu, warm_start(self.likelihood, known, mu))
         fitted = self._in_doubt[mu]
         # Another known minimum may be the lower one here, by moves that no single parameter shows.
@@ -320,6 +326,16 @@ class ProfileLikelihood:
                 self._fit_mu(null, NOT_NEGATIVE)
         return null + [fit for fit in self._with_mu_free.get(NOT_NEGATIVE, []) if fit.mu > 0]
 
+    def _anchors_of(self, mu: float) -> list[Fitted]:
+        return self._worth_carrying(self._anchors, mu)
+
+    def _worth_carrying(self, fits: list[Fitted], mu: float) -> list[Fitted]:
+        """Beyond the best fit, a fit that lies far above it on its other side says nothing."""
+        if self._truth is not None or not (best := self._with_mu_free.get(NOT_NEGATIVE)):
+            return fits
+        ceiling = best[0].nll + FAR_ABOVE
+        return [fit for fit in fits if not (fit.mu < best[0].mu <= mu and fit.nll > ceiling)]
+
     def _carried(self, origins: Sequence[Fitted], mu: float) -> list[Fitted]:
         """The fits at `mu` that converge from the nuisance parameters of `origins`."""
         if not origins:
@@ -330,7 +346,7 @@ class ProfileLikelihood:
         """Free mu in each of `origins`. Keeps all minima, and returns those that are new."""
         fitter, likelihood = self.fitter, self.likelihood
         mus, thetas = np.array([o.mu for o in origins]), np.array([o.theta for o in origins])
-        attempt = fitter.fit_many(mus, thetas, within)
+        attempt = self._afresh(origins, within) or fitter.fit_many(mus, thetas, within)
         found = attempt.converged_rows() or fitter.fit_many(mus[0], None, within).converged_rows()
         if not all(block.linear_in_mu for block in likelihood.layout.blocks):
             # Interference can make mu = 0 a minimum of its own, or infinitely steep.
@@ -347,6 +363,16 @@ class ProfileLikelihood:
             raise self._failures[within]
         self._with_mu_free[within] = minima
         return _not_among(minima, before)
+
+    def _afresh(self, origins: Sequence[Fitted], within: Range) -> FittedMany | None:
+        """The fit from the initial values, if it ends far below `origins`.
+
+        Without a large signal that the data have, all parameters are pulled a long way off.
+        """
+        if (lowest := min(origin.nll for origin in origins)) < self.fitter.poor_fit:
+            return None
+        fitted = self.fitter.fit_many(origins[0].mu, None, within)
+        return fitted if fitted.converged[0] and fitted.nll[0] < lowest - FAR_ABOVE else None
 
     def _nearest(self, mu: float, start: Floats) -> Fitted:
         """A converged fit: from `start`, or else the initial values, or else by way of other mu."""
