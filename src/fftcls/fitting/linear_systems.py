@@ -83,7 +83,7 @@ def unit_scale(matrices: Floats) -> Floats:
 
 def decoupled(matrices: Floats, moving: Mask) -> Floats:
     """Replace the rows and columns that are not `moving` by those of the unit matrix."""
-    if moving.all():
+    if np.count_nonzero(moving) == moving.size:
         return matrices
     result, still = matrices.copy(), ~moving
     if still.ndim < matrices.ndim - 1:

@@ -365,13 +365,13 @@ class ProfileLikelihood:
         return _not_among(minima, before)
 
     def _afresh(self, origins: Sequence[Fitted], within: Range) -> FittedMany | None:
-        """The fit from the initial values, if it ends far below `origins`.
+        """The fit from the initial values and mu = 1, if it ends far below `origins`.
 
         Without a large signal that the data have, all parameters are pulled a long way off.
         """
         if (lowest := min(origin.nll for origin in origins)) < self.fitter.poor_fit:
             return None
-        fitted = self.fitter.fit_many(origins[0].mu, None, within)
+        fitted = self.fitter.fit_many(1.0, None, within)
         return fitted if fitted.converged[0] and fitted.nll[0] < lowest - FAR_ABOVE else None
 
     def _nearest(self, mu: float, start: Floats) -> Fitted:

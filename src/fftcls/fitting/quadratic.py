@@ -35,7 +35,9 @@ class PerBinHessian(NamedTuple):
         """With empty and held slots decoupled from all others."""
         moving = self.slots >= 0
         if held is not None:
-            moving = moving & ~held[:, self.slots]
+            moving = moving & ~held.take(self.slots, axis=1)
+        if np.count_nonzero(moving) == moving.size:
+            return MovingSlots(self.own, self.mixed, moving)
         return MovingSlots(decoupled(self.own, moving), self.mixed * moving[..., None], moving)
 
 
@@ -107,12 +109,12 @@ class Quadratic:
         reduced = right.take(self.shared, axis=1)
         responses, offsets = [], []
         for part in self.per_bin:
-            if held is not None and held[:, part.slots[part.slots >= 0]].all():  # none responds
-                responses.append(np.zeros(part.mixed.shape))
-                offsets.append(np.zeros((*part.mixed.shape[:-1], right.shape[-1])))
-                continue
             own, mixed, moving = part.without(held)
-            sides = np.concatenate([mixed, right[:, part.slots] * moving[..., None]], axis=-1)
+            if not np.count_nonzero(moving):  # none responds
+                responses.append(mixed)
+                offsets.append(np.zeros((*mixed.shape[:-1], right.shape[-1])))
+                continue
+            sides = np.concatenate([mixed, right.take(part.slots, axis=1) * moving[..., None]], -1)
             size, variables = mixed.shape[-2:]
             solution = solve_downhill(
                 own.reshape(-1, size, size), sides.reshape(-1, *sides.shape[-2:])

@@ -176,7 +176,7 @@ def _add_morphs(
     size, weights = block.morphs.size, weights[:, None]
     scale = at.template_scale
     of_templates, by_column, own = block.morphs.derivatives(at.values, at.morphed, weights * scale)
-    jacobian[..., :size] += of_templates.over_rows(np.broadcast_to(scale, at.cells.shape))
+    jacobian[..., :size] += of_templates.over_rows(scale)
     with_norms = outer_sum(by_column, of_norms.first)
     hessian[:, :size, :size] += own
     hessian[:, :size] += with_norms
@@ -202,8 +202,9 @@ def _add_barlow_beeston_lite(
     z = at.all_values.take(per_bin.lite, axis=1)
     jacobian += z[..., None] * of_error
     per_column = block.grid.collect(shares * (weights * z)[:, None])
-    hessian += _curvature_of_norms(per_column, *of_norms)
-    hessian += _curvature_of_norms(per_column, of_norms.first, None)
+    first, second = of_norms  # (C^2)'' / 2 is C C'' + C' C'
+    mean = None if second is None else (second + first * first) / 2
+    hessian += _curvature_of_norms(2 * per_column, first, mean)
     hessian -= outer_sum(of_error * (weights * z / error)[..., None], of_error)
     return of_error
 

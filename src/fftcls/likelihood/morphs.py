@@ -212,9 +212,8 @@ class Morphs:
         """
         abs_first, abs_second = self.abs_derivatives(values, at.rounding)
         of_sum = SumJacobian(self._grid, self._odd, self._even, abs_first, self._merge)
-        jacobian = TemplateJacobian(
-            of_sum, 1.0 if at.first is None else at.first, at.unscaled, None
-        )
+        slope = np.ones(at.unscaled.shape) if at.first is None else at.first
+        jacobian = TemplateJacobian(of_sum, slope, at.unscaled, None)
         hessian = np.zeros((len(values), self.size, self.size))
         final_weights, weights = weights, self.weights_before_scaling(at, weights)
         if at.scale is not None and at.per_sum is not None:

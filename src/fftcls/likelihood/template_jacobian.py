@@ -64,7 +64,7 @@ class TemplateJacobian:
     """dV / dt, with the same sums as `SumJacobian`."""
 
     of_sum: SumJacobian
-    slope: Floats | float
+    slope: Floats
     scaled: Floats
     of_log_sum: Floats | None  # L, per column; None if no total is fixed
 
@@ -74,7 +74,7 @@ class TemplateJacobian:
         return TemplateJacobian(self.of_sum, self.slope * factor, scaled, self.of_log_sum)
 
     def in_full(self) -> Floats:
-        full: Floats = self.of_sum.in_full() * np.expand_dims(self.slope, -1)
+        full: Floats = self.of_sum.in_full() * self.slope[..., None]
         if self.of_log_sum is not None:
             full -= self.scaled[..., None] * self.of_sum.grid.spread(self.of_log_sum)
         return full
