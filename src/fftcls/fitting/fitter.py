@@ -30,6 +30,7 @@ from fftcls.fitting.minima import (
 from fftcls.fitting.newton import Minimum
 from fftcls.fitting.objective import Objective
 from fftcls.fitting.quadratic import Quadratic
+from fftcls.fitting.rows import put, taken
 from fftcls.fitting.trial_starts import largest_fall, propose_jumps
 from fftcls.likelihood.compiled import MU_INDEX, Dataset, Likelihood, as_points, split_points
 
@@ -58,10 +59,10 @@ class FittedMany(NamedTuple):
         return Fitted(mu, self.theta[index], nll, bool(self.converged[index]))
 
     def take(self, rows: Indices | Mask | slice) -> FittedMany:
-        return FittedMany(self.mu[rows], self.theta[rows], self.nll[rows], self.converged[rows])
+        return taken(self, rows)
 
-    def put(self, rows: Indices, other: FittedMany) -> None:
-        self.mu[rows], self.theta[rows], self.nll[rows], self.converged[rows] = other
+    def put(self, rows: Indices | Mask, other: FittedMany) -> None:
+        put(self, rows, other)
 
     def converged_rows(self) -> list[Fitted]:
         return [self.row(index) for index in np.flatnonzero(self.converged).tolist()]

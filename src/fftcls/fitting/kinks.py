@@ -31,6 +31,7 @@ from fftcls.arrays import Floats, Indices, Mask
 from fftcls.fitting.linear_systems import unit_scale
 from fftcls.fitting.objective import Evaluated, Objective
 from fftcls.fitting.quadratic import Quadratic
+from fftcls.fitting.rows import joined
 from fftcls.likelihood.grid import diagonal
 from fftcls.likelihood.template_floors import FloorsAt, Kinks
 
@@ -124,7 +125,7 @@ def _nearest(floors: list[FloorsAt], distances: list[Floats], rows: Indices) -> 
             kinks = at.floors.kinks(at, rows, cells)
             kinks.weight[~(np.take_along_axis(distance, cells, axis=1) < 1)] = 0.0
             parts.append(kinks)
-    return Kinks(*(np.concatenate(arrays, axis=1) for arrays in zip(*parts, strict=True)))
+    return joined(parts, axis=1)
 
 
 def step_along_valleys(quadratic: Quadratic, kinks: Kinks, active_set: ActiveSet) -> KinkedStep:

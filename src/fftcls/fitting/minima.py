@@ -19,8 +19,9 @@ import numpy as np
 from fftcls.arrays import Floats, Indices, Mask
 from fftcls.fitting.bounds import Box
 from fftcls.fitting.local_fit import SAME_NLL, continuation, local_minimum, nearest_minimum
-from fftcls.fitting.newton import Minimum, Stopping, chunks, minimise
+from fftcls.fitting.newton import Minimum, Stopping, minimise
 from fftcls.fitting.objective import Objective
+from fftcls.fitting.rows import chunks, joined, taken
 from fftcls.fitting.trial_starts import Jumps, Shares, propose_jumps
 
 _CHUNK_VALUES = 20_000_000  # of `Layout.footprint` in all: it bounds the memory for yields
@@ -73,18 +74,12 @@ class Minima(NamedTuple):
     searched: Mask  # whether its jumps have been tried
 
     def take(self, rows: Indices | Mask) -> Minima:
-        return Minima(self.dataset[rows], self.points[rows], self.value[rows], self.searched[rows])
+        return taken(self, rows)
 
     def with_fits(self, dataset: Indices, fits: Minimum) -> Minima:
         """These and the converged `fits`, not yet in order."""
         new = Minima(dataset, fits.points, fits.value, np.zeros(len(dataset), bool))
-        new = new.take(fits.converged)
-        return Minima(
-            np.concatenate([self.dataset, new.dataset]),
-            np.concatenate([self.points, new.points]),
-            np.concatenate([self.value, new.value]),
-            np.concatenate([self.searched, new.searched]),
-        )
+        return joined([self, new.take(fits.converged)])
 
     @property
     def lowest(self) -> Indices:
@@ -203,7 +198,7 @@ def _try_jumps(
         return rows, found
     # Both sides of a ridge are kept, since either may be the lower at another mu.
     across = fit_in_chunks(objective, rows, found.points, box)
-    return np.tile(rows, 2), Minimum(*map(np.concatenate, zip(found, across, strict=True)))
+    return np.tile(rows, 2), joined([found, across])
 
 
 def _all_at_once(origins: Minima, jumps: Jumps, trials: Minimum) -> tuple[Indices, Floats]:

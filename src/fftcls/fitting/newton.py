@@ -13,7 +13,6 @@ it, not as it came out: a straight step always leaves the curved valley of such 
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +22,7 @@ from fftcls.fitting.bounds import Box, NewtonStep, bounded_step
 from fftcls.fitting.kinks import RidgeStarts
 from fftcls.fitting.line_search import line_search
 from fftcls.fitting.objective import Evaluated, Objective
+from fftcls.fitting.rows import chunks, put, taken
 
 TOLERANCE = 1e-8
 """Of the decrement. Chosen: the last step, of 1e-4 sigma, leaves an error of about 1e-8 sigma."""
@@ -51,10 +51,10 @@ class Minimum(NamedTuple):
     converged: Mask
 
     def take(self, rows: Indices | Mask) -> Minimum:
-        return Minimum(self.points[rows], self.value[rows], self.converged[rows])
+        return taken(self, rows)
 
     def put(self, rows: Indices | Mask, other: Minimum) -> None:
-        self.points[rows], self.value[rows], self.converged[rows] = other
+        put(self, rows, other)
 
 
 class Stopping(NamedTuple):
@@ -89,13 +89,6 @@ def minimise(
         guess = None if residuals is None else residuals[rows]
         _minimise_in_step(own, found, rows, box.take(rows), stopping, guess, ceiling, ridges)
     return found
-
-
-def chunks(count: int, size: int) -> list[Indices]:
-    """So many rows, in equal parts of at most `size`."""
-    if count <= max(size, 1):
-        return [np.arange(count)] if count else []
-    return np.array_split(np.arange(count), math.ceil(count / max(size, 1)))
 
 
 def _minimise_in_step(
@@ -161,7 +154,7 @@ def _minimise_in_step(
             objective, box = objective.take(going), box.take(going)
             rows, failed_searches = rows[going], failed_searches[going]
             points, value = points[going], value[going]
-            step = NewtonStep(*(each[going] for each in step))
+            step = taken(step, going)
             first_lengths = None if first_lengths is None else first_lengths[going]
             residuals = None if residuals is None else residuals[going]
         here, lengths = line_search(objective, points, value, step, first_lengths, box, residuals)

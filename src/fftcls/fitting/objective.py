@@ -19,6 +19,7 @@ import numpy as np
 
 from fftcls.arrays import Floats, Indices, Mask
 from fftcls.fitting.quadratic import PerBinHessian, Quadratic, add_block
+from fftcls.fitting.rows import taken
 from fftcls.likelihood.block import State
 from fftcls.likelihood.compiled import MU_INDEX, Dataset, Likelihood
 from fftcls.likelihood.derivatives import BinTerms, BySlots
@@ -65,7 +66,7 @@ class Objective:
         self.least_count = min(self._counts.least, 1.0 if poisson is None else poisson.least)
 
     def take(self, rows: Indices | Mask) -> Objective:
-        data = Dataset(self.data.counts[rows], self.data.aux[rows])
+        data = taken(self.data, rows)
         return Objective(self.likelihood, data, self._rounding, self._exposure)
 
     def weighted_down(self, events: float) -> Objective:
@@ -91,7 +92,7 @@ class Objective:
     @property
     def poor_fit(self) -> float:
         """A value of -ln L that no statistical fluctuation reaches."""
-        return FAR_ABOVE + self.data.counts.shape[1]
+        return FAR_ABOVE + len(self._exposure)
 
     def value_of(self, points: Floats, yields: Floats) -> Floats:
         return self._counts.value(yields) + self.measurements.value(points)

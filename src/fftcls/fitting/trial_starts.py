@@ -23,6 +23,7 @@ from fftcls.arrays import Floats, Indices, Mask
 from fftcls.fitting.bounds import Box
 from fftcls.fitting.local_fit import SAME_NLL
 from fftcls.fitting.objective import Objective
+from fftcls.fitting.rows import taken
 from fftcls.likelihood.compiled import Likelihood, split_points
 
 # These decide which starts are tried. benchmarks/minima.py measures what they miss.
@@ -54,9 +55,7 @@ class Jumps(NamedTuple):
     wall: Floats  # a value on the way there, which keeps the fit from falling straight back
 
     def take(self, chosen: Mask) -> Jumps:
-        return Jumps(
-            self.row[chosen], self.parameter[chosen], self.start[chosen], self.wall[chosen]
-        )
+        return taken(self, chosen)
 
 
 class _Curves(NamedTuple):

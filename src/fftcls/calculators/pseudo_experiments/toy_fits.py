@@ -14,6 +14,8 @@ from __future__ import annotations
 
 import enum
 from dataclasses import dataclass, replace
+from itertools import islice
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +25,7 @@ from fftcls.calculators.pseudo_experiments.hypotheses import Toys
 from fftcls.calculators.pseudo_experiments.workers import Workers
 from fftcls.fitting.fitter import FittedMany, Fitter, Range
 from fftcls.fitting.profile_likelihood import NOT_NEGATIVE, ProfileLikelihood
+from fftcls.fitting.rows import joined, taken
 from fftcls.likelihood.compiled import Dataset, Likelihood
 
 TIE = 1e-6
@@ -62,12 +65,11 @@ class FitTask:
         if not len(self.likelihood.normal):  # all is counted, so many toys are the same
             rows = np.hstack([self.data.counts, self.data.aux[:, self.likelihood.poisson]])
             _, first, inverse = np.unique(rows, axis=0, return_index=True, return_inverse=True)
-            return _rows(self.take(first)._with_retries(), inverse.ravel())
+            return self.take(first)._with_retries().take(inverse.ravel())
         return self._with_retries()
 
     def take(self, rows: Indices | slice) -> FitTask:
-        data = Dataset(self.data.counts[rows], self.data.aux[rows])
-        return replace(self, data=data, mu=self.mu[rows], start=self.start[rows])
+        return replace(self, data=taken(self.data, rows), mu=self.mu[rows], start=self.start[rows])
 
     def _with_retries(self) -> FittedMany:
         likelihood = self.likelihood
@@ -88,7 +90,7 @@ class FitTask:
                 break
             task = replace(self, start=start).take(failed)
             again = Fitter(likelihood, task.data).lowest_many(task.mu, task.start, self.within)
-            _replace_rows(found, failed, again)
+            found.put(failed, again)
         return found
 
     def _hold_runaways(self, found: FittedMany) -> None:
@@ -100,7 +102,7 @@ class FitTask:
         if len(rows := np.flatnonzero(~found.converged & (found.mu > far))):
             task = replace(self, mu=found.mu, start=found.theta).take(rows)
             held = Fitter(self.likelihood, task.data).lowest_many(task.mu, task.start, None)
-            _replace_rows(found, rows, held)
+            found.put(rows, held)
 
 
 def fit_toys(task: FitTask, workers: Workers) -> FittedMany:
@@ -108,7 +110,7 @@ def fit_toys(task: FitTask, workers: Workers) -> FittedMany:
     smallest, largest = _BATCH_SIZES
     size = min(max(_BATCH_WORK // task.likelihood.layout.footprint, smallest), largest)
     batches = [task.take(slice(first, first + size)) for first in range(0, len(task.mu), size)]
-    return _joined(workers.run(batches, [len(batch.mu) for batch in batches]))
+    return joined(workers.run(batches, [len(batch.mu) for batch in batches]))
 
 
 class FittedToys:
@@ -125,6 +127,18 @@ class FittedToys:
         self._statistics: dict[tuple[float, Side], Floats] = {}
         self._searched = self._best  # each toy's latest fit at a held mu that tried further starts
 
+    @property
+    def arrays(self) -> list[Any]:
+        """The toys and their fits, for those who would keep them elsewhere for a while."""
+        return [*self._data, *self._best, *self._searched]
+
+    @arrays.setter
+    def arrays(self, arrays: list[Any]) -> None:
+        each = iter(arrays)
+        self._data = Dataset(*islice(each, len(Dataset._fields)))
+        self._best = FittedMany(*islice(each, len(FittedMany._fields)))
+        self._searched = FittedMany(*each)
+
     def add(self, toys: Toys) -> None:
         likelihood, best = self._likelihood, self._similar.best()
         data = toys.as_dataset(likelihood)
@@ -139,11 +153,11 @@ class FittedToys:
                 task = FitTask(likelihood, data, np.full(len(mu), other), start, NOT_NEGATIVE)
                 again = fit_toys(task, self._workers)
                 is_lower = again.converged & ~(fitted.converged & (fitted.nll <= again.nll + TIE))
-                _replace_rows(fitted, is_lower, _rows(again, is_lower))
-        self._best = _joined([self._best, fitted])
+                fitted.put(is_lower, again.take(is_lower))
+        self._best = joined([self._best, fitted])
         not_yet = FittedMany(mu, start, np.zeros(len(mu)), np.zeros(len(mu), bool))
-        self._searched = _joined([self._searched, not_yet])
-        self._data = Dataset(*map(np.concatenate, zip(self._data, data, strict=True)))
+        self._searched = joined([self._searched, not_yet])
+        self._data = joined([self._data, data])
 
     def statistic(self, mu: float, side: Side) -> Floats:
         """Its value for each toy; NaN where a fit failed even when it was tried again."""
@@ -157,19 +171,19 @@ class FittedToys:
         return known
 
     def _computed(self, rows: Indices, mu: float, side: Side, follows: bool) -> Floats:
-        best = _rows(self._best, rows)
+        best = self._best.take(rows)
         values = np.where(best.converged, 0.0, np.nan)
         wanted = np.flatnonzero(best.converged & side.counts(best.mu, mu))
         if not len(wanted):
             return values
-        best = _rows(best, wanted)
-        data = Dataset(self._data.counts[rows[wanted]], self._data.aux[rows[wanted]])
+        best = best.take(wanted)
+        data = taken(self._data, rows[wanted])
         held_mu = np.full(len(wanted), mu)
         start = self._searched.theta[rows[wanted]] if follows else self._start(best, data, mu)
         task = FitTask(self._likelihood, data, held_mu, start, None, follows)
         held = fit_toys(task, self._workers)
         if not follows:
-            _replace_rows(self._searched, rows[wanted], held)
+            self._searched.put(rows[wanted], held)
         ratio = 2 * (held.nll - best.nll)
         if len(lower := np.flatnonzero(held.converged & (ratio < -TIE))):
             # The fit with mu free had ended in a higher minimum than this one.
@@ -194,16 +208,3 @@ def _as_measured(likelihood: Likelihood, theta: Floats, data: Dataset) -> Floats
     moved = theta.copy()
     moved[:, likelihood.normal] = data.aux[:, likelihood.normal]
     return np.clip(moved, likelihood.low, likelihood.high)
-
-
-def _replace_rows(fitted: FittedMany, rows: Indices | Mask, new: FittedMany) -> None:
-    for whole, part in zip(fitted, new, strict=True):
-        whole[rows] = part
-
-
-def _rows(fitted: FittedMany, rows: Indices | Mask) -> FittedMany:
-    return FittedMany(fitted.mu[rows], fitted.theta[rows], fitted.nll[rows], fitted.converged[rows])
-
-
-def _joined(parts: list[FittedMany]) -> FittedMany:
-    return FittedMany(*(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))

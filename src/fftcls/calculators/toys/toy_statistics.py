@@ -17,6 +17,7 @@ from fftcls.arrays import Floats
 from fftcls.calculators.pseudo_experiments.hypotheses import Toys
 from fftcls.calculators.pseudo_experiments.toy_fits import TIE, FittedToys, Side
 from fftcls.calculators.pseudo_experiments.workers import Workers
+from fftcls.calculators.toys.toy_store import ToyStore
 from fftcls.engine.compound_poisson import EQUAL_WEIGHTS, equal_groups
 from fftcls.engine.infinite_weights import ordering_weights
 from fftcls.fitting.profile_likelihood import ProfileLikelihood
@@ -155,11 +156,10 @@ class ProfiledToys:
         return toys
 
     @cached_property
-    def background(self) -> list[FittedToys]:
-        """One entry for each chunk."""
+    def background(self) -> ToyStore:
         theta = self.fits.at(0.0).theta
         truth = self.fits.asimov(0.0, theta)
-        return [self.fitted(data, truth) for _, data in self.datasets(0.0, theta, False)]
+        return ToyStore(self.fitted(data, truth) for _, data in self.datasets(0.0, theta, False))
 
 
 class Profiled:
@@ -179,13 +179,13 @@ class Profiled:
         shared, fits, mu = self._shared, self._fits, self._mu
         null = fits.at(0.0).theta
         theta = fits.under_signal(mu) if discovery else fits.at(mu).theta
+        tested = (0.0, Side.ABOVE) if discovery else (mu, Side.BELOW)
         if signal:
             truth = fits.asimov(mu, theta)
             chunks = (shared.fitted(data, truth) for _, data in shared.datasets(mu, theta, True))
+            values = np.concatenate([chunk.statistic(*tested) for chunk in chunks])
         else:
-            chunks = (each for each in shared.background)
-        tested = (0.0, Side.ABOVE) if discovery else (mu, Side.BELOW)
-        values = np.concatenate([chunk.statistic(*tested) for chunk in chunks])
+            values = shared.background.statistic(*tested)
         ln_q = None
         if ratios:
             datasets = shared.datasets(*((mu, theta) if signal else (0.0, null)), signal)
