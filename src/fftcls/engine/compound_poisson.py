@@ -105,8 +105,9 @@ class CompoundPoisson(NamedTuple):
         """
         depth = -math.log(negligible)
         mean, variance = self.moments()
-        rarest = smaller(row_max(self.rates, 0.0), negligible / max(self.bins, 1))
-        jumps = self.weights * (self.rates >= column(rarest))
+        jumps, rare = self.weights, negligible / max(self.bins, 1)
+        if self.rates.size and self.rates.flat[self.rates.argmin()] < rare:
+            jumps = jumps * (self.rates >= column(smaller(row_max(self.rates, 0.0), rare)))
         up, down = row_max(jumps, 0.0) * (depth / 3), row_min(jumps, 0.0) * (depth / 3)
         low = mean + down - np.sqrt(down * down + 2 * depth * variance)
         high = mean + up + np.sqrt(up * up + 2 * depth * variance)

@@ -31,8 +31,10 @@ def column(values: PerRow, axes: int = 1) -> Any:
 
 
 def row_dot(first: NDArray[Any], second: NDArray[Any]) -> PerRow:
-    """The sum of the products over the bins."""
-    return np.vdot(first, second) if len(first) == len(second) == 1 else np.vecdot(first, second)
+    """The sum of the products over the bins. Either may have one row for all, if both are real."""
+    if len(first) == 1:
+        return np.vdot(first, second) if len(second) == 1 else second.dot(first[0])
+    return first.dot(second[0]) if len(second) == 1 else np.vecdot(first, second)
 
 
 def row_sum(values: Floats) -> PerRow:

@@ -70,6 +70,7 @@ _MOST_LOST = 30  # by a complete enumeration
 _LEAST_HEAVIEST_OUTCOME = 3  # below this, taking outcomes out of the series gains nothing
 _LIGHTEST_HEAVY_OUTCOME = 0.1
 _CLUSTER_TOLERANCE = 20
+_MOST_TAPERED = 5
 
 
 def build_distribution(
@@ -147,7 +148,7 @@ def _series(
     recurrences, lattice = errors_beyond_series(
         total, window.period, coefficients, negligible, effort
     )
-    hidden = HiddenErrors(recurrences, lattice, _error_floor(total, negligible))
+    hidden = HiddenErrors(recurrences, lattice, error_floor(total, negligible))
     return FourierSeries(coefficients, window, slopes, hidden)
 
 
@@ -156,18 +157,21 @@ def _frequencies_needed(
 ) -> int:
     """Up to `most`, for rows that share their weights. With many events phi dies away early.
 
-    No row has a larger |phi| than the lowest rates give. What is left out of it, or tapered,
-    adds less than `negligible` to a tail.
+    No row has a larger |phi| than the lowest rates give. What is left out of it adds less than
+    `negligible` to a tail. What is tapered shows in the error estimate, and is kept small.
     """
     lowest = total._replace(rates=total.rates.min(axis=0, keepdims=True))
     magnitudes = np.abs(fourier_coefficients(lowest, window, most)[0])
-    count = most
-    while count > _SHORTEST_SERIES and magnitudes[count // 4 :].sum() < negligible:
-        count //= 2
+    count, in_a_tail = most, magnitudes / np.maximum(np.arange(most), 1)
+    while (half := count // 2) >= _SHORTEST_SERIES:
+        left_out, tapered = in_a_tail[half:].sum(), in_a_tail[half // 2 :].sum()
+        if not (left_out < negligible and tapered < _MOST_TAPERED * negligible):
+            break
+        count = half
     return count
 
 
-def _error_floor(total: CompoundPoisson, negligible: float) -> PerRow:
+def error_floor(total: CompoundPoisson, negligible: float) -> PerRow:
     """What lies outside the window, and the round-off in the exponent of phi."""
     events = smaller(row_sum(total.rates), _MOST_EVENTS_WITH_ROUND_OFF)
     return 3 * negligible + ROUND_OFF + ROUND_OFF * events
@@ -331,7 +335,7 @@ def _light_part(
     hidden = HiddenErrors(
         recurrences=extrapolated_error(of_light) + unexplained,
         lattice=lattice,
-        floor=_error_floor(total, negligible),
+        floor=error_floor(total, negligible),
     )
     return FourierSeries(of_light, window, slopes, hidden)
 

@@ -35,7 +35,7 @@ from fftcls.engine.transform import cosine_sums
 # Derived: a recurrence is as wide as the peak at t = 0, which spans several frequencies.
 _STRIDE = 2
 # Calibrated: a tie on a lattice, where all harmonics add up, needs 3 at the peak of a normal.
-_SAFETY = 4.0
+SAFETY = 4.0
 # Derived: the normal term damps phi by more than exp(-23) once sigma t exceeds 7, or 1.1 turns.
 _DAMPED_ANGLE, _DAMPED_TURNS = 7, 1.1
 _LOWEST_EXPONENT = -40.0  # derived: the square of its exp is still a normal float32
@@ -83,14 +83,14 @@ def errors_from_magnitudes(magnitudes: Floats, count: int) -> tuple[float, float
     """The same two errors for a series of `count` terms, if |c_k| is known far beyond it."""
     searched = len(magnitudes)
     power = magnitudes[count:] ** 2 @ _inverse_squares(count, searched)[0]
-    return math.sqrt(power) * (_SAFETY / math.pi), NORMAL_PEAK / (2 * searched)
+    return math.sqrt(power) * (SAFETY / math.pi), NORMAL_PEAK / (2 * searched)
 
 
 def extrapolated_error(coefficients: Complexes) -> PerRow:
     """The estimate above, if the magnitudes stayed as they are in the last octave."""
     count = coefficients.shape[1]
     octave = coefficients[:, count // 2 :]
-    return _SAFETY / math.pi * np.sqrt(2 * row_dot(octave, octave).real) / count
+    return SAFETY / math.pi * np.sqrt(2 * row_dot(octave, octave).real) / count
 
 
 def _recurrence_error(total: CompoundPoisson, period: PerRow, count: int, searched: int) -> PerRow:
@@ -106,7 +106,7 @@ def _recurrence_error(total: CompoundPoisson, period: PerRow, count: int, search
     # Single precision is far quicker here, and ample for an error estimate.
     magnitudes = np.exp(np.maximum(exponent, _LOWEST_EXPONENT, dtype=np.float32))
     power = np.float64(row_dot(magnitudes * magnitudes, inverse_squares))
-    return np.sqrt(power * (_SAFETY**2 / math.pi**2 / _STRIDE))
+    return np.sqrt(power * (SAFETY**2 / math.pi**2 / _STRIDE))
 
 
 @lru_cache(maxsize=8)

@@ -83,9 +83,7 @@ class Tilted:
         self._rtol, self.effort = rtol, effort
         self._negligible = _NEGLIGIBLE_SHARE * min(rtol, _LOOSEST_RTOL)
         self._slopes = hypotheses - tilt[:, None]
-        tilts = np.empty((len(tilt), 1 + hypotheses.shape[-1]))
-        tilts[:, 0], tilts[:, 1:] = tilt, hypotheses
-        self._cumulants = cumulant(total, tilts)
+        self._cumulants = _cumulants(total, tilt, hypotheses)
         self.cumulants = self._cumulants[:, 1:]  # K(h)
         tilt = unwrapped(tilt)
         shift = total.shift + tilt * total.sigma**2
@@ -177,6 +175,17 @@ class Tilted:
         self._negligible, self.effort = max(negligible, _LEAST_NEGLIGIBLE), effort
         self.distribution = build_distribution(self._total, self._slopes, self._negligible, effort)
         return True
+
+
+def _cumulants(total: CompoundPoisson, tilt: Floats, hypotheses: Floats) -> Floats:
+    """For each row, K(c) and then each K(h)."""
+    if len(total.weights) < len(tilt):  # all rows share the exponentials of the hypotheses
+        return np.hstack(
+            [cumulant(total, tilt[:, None]), cumulant(total, np.atleast_2d(hypotheses))]
+        )
+    tilts = np.empty((len(tilt), 1 + hypotheses.shape[-1]))
+    tilts[:, 0], tilts[:, 1:] = tilt, hypotheses
+    return cumulant(total, tilts)
 
 
 def _untilted(sums: TailSums, log_scale: Any, slope: Any) -> LogTails:

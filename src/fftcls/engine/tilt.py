@@ -53,7 +53,7 @@ _NOT_ZERO = 1e-100  # derived: makes log1p(x) / x come out as 1 at x = 0
 
 
 def cumulant(total: CompoundPoisson, tilts: Floats) -> Floats:
-    """K(c), for `tilts` of the shape (rows, any)."""
+    """K(c), for `tilts` of the shape (1 or rows, any)."""
     growth = np.expm1(np.minimum(tilts[..., None] * total.weights[:, None], LARGEST_EXPONENT))
     per_tilt = column(total.without_events())
     if total.sigma:

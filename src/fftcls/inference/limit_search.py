@@ -178,15 +178,18 @@ class LimitSearch:
             if not any(point.is_rough for point in points):
                 return found
             if not found.why_missing:
-                return self._made_precise(outcome, found, points[0])
+                return self._made_precise(outcome, found, points)
             if any(point.is_in_doubt for point in points):
                 return self._iterate(partial(self._point, outcome=outcome), guess, slope, [])
             return found
         except TooFewToysError as error:
             return Crossing(math.nan, math.nan, slope, guess, str(error))
 
-    def _made_precise(self, outcome: int | None, estimate: Crossing, nearest: _Point) -> Crossing:
-        """The limit from precise tests, starting at its `estimate`. Mostly one test does."""
+    def _made_precise(
+        self, outcome: int | None, estimate: Crossing, points: list[_Point]
+    ) -> Crossing:
+        """The limit from precise tests, mostly one. They start at the `estimate` from `points`."""
+        nearest = points[0]
         if not nearest.is_rough and (found := self._converged([nearest], estimate.slope)):
             return found
 
@@ -198,12 +201,14 @@ class LimitSearch:
 
         try:
             first = precise(math.log(estimate.mu))
-            found = self._last_step(outcome, first, estimate.slope)
+            found = self._last_step(outcome, first, estimate.slope, points)
         except (NegativeYieldError, FailedFitError):  # the search knows how to deal with those
             return self._iterate(precise, estimate.tested_mu, estimate.slope, [])
         return found or self._iterate(precise, estimate.mu, estimate.slope, [first])
 
-    def _last_step(self, outcome: int | None, point: _Point, slope: float) -> Crossing | None:
+    def _last_step(
+        self, outcome: int | None, point: _Point, slope: float, estimates: list[_Point]
+    ) -> Crossing | None:
         """From one precise point to the limit, if that is near enough for the tolerance.
 
         A short step counts as an error in full. On a smooth curve, a longer one can follow the
@@ -216,19 +221,18 @@ class LimitSearch:
             return _crossing(point.log_mu + step, point, slope)
         if not (point.is_smooth and abs(point.miss) < _LONGEST_LAST_STEP):
             return None
-        below, above = (
-            self._point(point.log_mu + side * _HALF_RUN, outcome, roughly=True) for side in (-1, 1)
-        )
-        rise = above.miss - below.miss
-        if not 0 < rise < math.inf:
+
+        def beside(side: int) -> _Point:
+            for each in estimates:
+                if _HALF_RUN / 2 <= side * (each.log_mu - point.log_mu) <= 2 * _HALF_RUN:
+                    return each
+            return self._point(point.log_mu + side * _HALF_RUN, outcome, roughly=True)
+
+        slope, slope_error, curvature = _parabola(beside(-1), point, beside(1))
+        if not 0 < slope < math.inf:
             return None
-        # The slope is in doubt by the errors of the estimates, and by the next order after the
-        # second derivative of the curve, which itself cancels.
-        second_difference = abs(above.miss + below.miss - 2 * point.miss)
-        slope = rise / (2 * _HALF_RUN)
         step = -point.miss / slope
-        left = abs(step) * (below.error + above.error + second_difference * _HALF_RUN) / rise
-        left += step**2 * second_difference / (rise * _HALF_RUN)
+        left = (abs(step) * slope_error + step**2 * curvature / 2) / slope
         if left + point.error / min(slope, STEEPEST_SMOOTH) > self._rtol:
             return None
         return _crossing(point.log_mu + step, point, slope, width=left)
@@ -365,6 +369,19 @@ def _slope(points: list[_Point], default: float) -> float:
         if math.isfinite(rise) and is_clear and rise * run > 0:
             return min(max(rise / run, _SLOPE_RANGE[0]), _SLOPE_RANGE[1])
     return default
+
+
+def _parabola(below: _Point, point: _Point, above: _Point) -> tuple[float, float, float]:
+    """At the middle `point`: the slope, its error, and the size of the second derivative."""
+    left, right = point.log_mu - below.log_mu, above.log_mu - point.log_mu
+    of_below, of_above = right / left / (left + right), left / right / (left + right)
+    slope = of_below * (point.miss - below.miss) + of_above * (above.miss - point.miss)
+    bend = (above.miss - point.miss) / right - (point.miss - below.miss) / left
+    curvature = 2 * abs(bend) / (left + right)
+    # The second derivative cancels in that slope. The next order is taken to be of its size.
+    of_points = of_below * below.error + of_above * above.error
+    of_points += abs(of_below - of_above) * point.error
+    return slope, of_points + curvature * left * right / 2, curvature
 
 
 def _interpolation_error(points: list[_Point], root: float, slope: float) -> float:

@@ -76,11 +76,19 @@ class TwoSidedNormal:
         # Up to this |z|, a draw from an ordinary normal is just mode + z * width.
         ratio = np.maximum(self._below + self._above, 1e-300) * np.sqrt(2 * np.pi) / _UNSEEN_SHIFT
         self._plain = np.where(down == up, np.sqrt(np.maximum(-2 * np.log(ratio), 0.0)), 0.0)
+        # Symmetric ones that are cut closely are done column by column, which is quicker.
+        self._cut = np.flatnonzero((down == up) & (self._below == self._above) & (self._plain < 1))
+        self._plain[self._cut] = np.inf
 
     def transform(self, z: Floats) -> Floats:
         values: Floats = z * self._down
         values += self._mode
-        rows, i = np.nonzero(np.abs(z) >= self._plain)
+        if len(i := self._cut):
+            columns, beyond = z[:, i], self._below[i]
+            depth = special.ndtri(beyond + (1 - 2 * beyond) * special.ndtr(-np.abs(columns)))
+            exact = self._mode[i] + np.copysign(depth, columns) * self._down[i]
+            values[:, i] = np.minimum(np.maximum(exact, self._low[i]), self._high[i])
+        rows, i = np.divmod(np.flatnonzero(np.abs(z) >= self._plain), max(len(self._plain), 1))
         if len(i):
             lower, upper = _tails(z[rows, i], self._below[i], self._above[i])
             down, up = self._down[i], self._up[i]

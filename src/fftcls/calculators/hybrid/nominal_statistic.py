@@ -59,7 +59,11 @@ class NominalStatistic:
 
     def at(self, rates: Floats) -> Conditional:
         """For rows of expected counts."""
-        merged = np.add.reduceat(rates[:, self._bins], self._first, axis=1)[:, self._random]
+        merged = rates.take(self._bins, axis=1)
+        if len(self._first) < len(self._bins):
+            merged = np.add.reduceat(merged, self._first, axis=1)
+        if not self._random.all():
+            merged = merged[:, self._random]
         infinite = rates[:, self._infinite_bins].sum(axis=1, keepdims=True)
         return Conditional(
             CompoundPoisson(self._weights, merged, self._origin, self._shift),

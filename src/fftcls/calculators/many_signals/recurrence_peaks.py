@@ -28,8 +28,8 @@ from fftcls.engine.fourier_series import (
     fourier_coefficients,
     padded_window,
 )
-from fftcls.engine.planning import _error_floor as error_floor
-from fftcls.engine.recurrences import _SAFETY as SAFETY
+from fftcls.engine.planning import error_floor
+from fftcls.engine.recurrences import SAFETY
 
 # Derived: with such a rate in bin j, a peak is normal in shape down to exp(-2 lambda) = 2e-9.
 _WELL_FILLED = 10.0
