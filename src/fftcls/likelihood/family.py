@@ -131,9 +131,15 @@ class Family(Likelihood):
     @cached_property
     def layout(self) -> Layout:
         layout = Layout(self._channels, self._all_parameters, self._formulas)
-        # The number is the last of the shared parameters before mu, but needs no derivatives.
-        layout.shared = np.delete(layout.shared, -2)
-        layout.ranks = [np.minimum(ranks, len(layout.shared) - 1) for ranks in layout.ranks]
+        # Parameters that change no yield, as the number does not, start at their measurements and
+        # stay there. So the Hessian does without them.
+        is_idle = np.append(self.initial == self.nominal_aux, False)
+        is_idle[self.poisson] = False
+        for block in layout.blocks:
+            is_idle[block.parameters] = False
+        is_kept = ~is_idle[layout.shared]
+        layout.shared = layout.shared[is_kept]
+        layout.ranks = [(np.cumsum(is_kept) - 1)[ranks] for ranks in layout.ranks]
         fixed = [name for name, each in self._all_parameters.items() if each.fixed]
         positions = {name: index for index, name in enumerate([*self.names, MU, *fixed])}
         signals = {channel.name: channel for channel in self._signals}

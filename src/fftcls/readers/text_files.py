@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 import gzip
 import json
+import os
 import re
 import zlib
 from typing import Any
@@ -100,7 +101,9 @@ def read_bytes(path: Path, count: int | None = None) -> bytes:
     try:
         with open(path, "rb") as file:
             stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == _GZIP else file
-            while size < wanted and (block := stream.read(min(wanted - size, 2**22))):
+            # A block that is larger than the file would be allocated in full.
+            step = min(max(os.fstat(file.fileno()).st_size, 2**16), 2**22)
+            while size < wanted and (block := stream.read(min(wanted - size, step))):
                 blocks.append(block)
                 size += len(block)
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:

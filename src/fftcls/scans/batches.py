@@ -29,7 +29,8 @@ if TYPE_CHECKING:
 # Chosen, for speed and memory. With more bins or parameters, one model is work enough by itself.
 FEWEST_POINTS, MOST_POINTS = 20, 2048
 _MOST_BINS, _MOST_PARAMETERS = 300, 300
-_FIRST_FEW = 3
+_MOST_BYTES, _BYTES_OF_A_VARIATION = 200_000_000, 400
+_FIRST_FEW = 3  # points of a worker's run, which show whether it has a batch
 
 Stored = Sequence[Mapping[str, Any] | None]  # for each point, its entries in a checkpoint
 
@@ -38,6 +39,12 @@ class _Member(NamedTuple):
     position: int  # in the scan
     model: Model
     point: ComputedPoint
+
+
+class _Batch(NamedTuple):
+    common: list[Any]  # to its members: `all_but_signals`
+    most: int
+    members: list[_Member]
 
 
 def may_share_a_background(task: ScanTask, found: ScanPoints) -> bool:
@@ -92,7 +99,7 @@ def in_batches(
 ) -> Generator[tuple[int, ComputedPoint], None, list[int]]:
     """Yield points by their position. Returns the positions of those that are left to workers."""
     left: list[int] | None = [] if has_workers else None
-    families: list[tuple[list[Any], list[_Member]]] = []  # with what their members have in common
+    waiting: list[_Batch] = []
     for position, source in enumerate(sources):
         model, point = task.load(source)
         if model is None or task.resume(model, point, stored[position]):
@@ -103,20 +110,29 @@ def in_batches(
             yield from _computed(task, [member], names, left)
             continue
         common = all_but_signals(model)
-        if members := next((members for own, members in families if own == common), None):
-            members.append(member)
-        else:
-            # One odd point does not end a batch, but it does not wait for long either.
-            if len(families) == 2:
-                families.sort(key=lambda family: len(family[1]) >= FEWEST_POINTS)
-                yield from _computed(task, families.pop(0)[1], names, left)
-            families.append((common, members := [member]))
-        if len(members) == MOST_POINTS:
-            yield from _computed(task, members, names, left)
-            families = [family for family in families if family[1] is not members]
-    for _, members in families:
-        yield from _computed(task, members, names, left)
+        if (batch := next((each for each in waiting if each.common == common), None)) is None:
+            if len(waiting) == 2:  # one odd point does not end a batch, nor wait for long
+                waiting.sort(key=lambda each: len(each.members))
+                yield from _computed(task, waiting.pop(0).members, names, left)
+            waiting.append(batch := _Batch(common, _most_points(model), []))
+        batch.members.append(member)
+        if len(batch.members) == batch.most:
+            waiting.remove(batch)
+            yield from _computed(task, batch.members, names, left)
+    for batch in waiting:
+        yield from _computed(task, batch.members, names, left)
     return left or []
+
+
+def _most_points(model: Model) -> int:
+    """So many models like this one may wait in memory."""
+    size = sum(
+        len(sample.morphing.variations) * (2 * sample.yields.nbytes + _BYTES_OF_A_VARIATION)
+        for channel in model.channels
+        for sample in channel.samples
+        if sample.morphing is not None
+    )
+    return min(max(_MOST_BYTES // (size + 1), FEWEST_POINTS), MOST_POINTS)
 
 
 def _is_small(model: Model, point: ComputedPoint) -> bool:

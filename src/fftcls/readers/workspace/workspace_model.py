@@ -254,9 +254,8 @@ class _Builder:
             factors = self.extend(request, name, len(yields))
             self.staterrors[name] = _StatError(factors, *np.zeros((2, len(yields))))
         summed = self.staterrors[name]
-        with np.errstate(over="ignore"):  # an infinite width is refused with its parameter
-            summed.yields += yields
-            summed.variances += errors**2
+        summed.yields += yields
+        summed.variances += errors**2  # `numbers` are small enough to be squared
         summed.has_signal |= sample.is_signal
         return summed.factors
 
