@@ -173,7 +173,7 @@ class Block:
                 shifts *= norms
         summed, background = cells if shifts is None else cells + shifts, None
         if (correlated := self.correlated) is None:
-            yields = np.add.reduce(summed, axis=1)
+            yields = self.grid.sum_rows(summed)
         else:
             unshifted = _over_rows(summed, correlated.is_background)
             background = correlated.at(values, unshifted, rounding or 0.0)

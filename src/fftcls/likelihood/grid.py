@@ -30,6 +30,7 @@ class Grid:
         self.columns = (self.rows, len(channels))
         self._sizes = np.array(sizes)
         self._starts = np.array(edges[:-1])
+        self._ones = np.ones(max(self.rows, sizes[0]))
 
     def samples(self) -> Iterator[tuple[int, int, slice, Sample]]:
         """Each sample with its row, the index of its channel and its bins, column by column."""
@@ -60,7 +61,14 @@ class Grid:
         """Sum the cells of each column."""
         if len(self.channels) == self.bins:
             return per_cell
+        if len(self._equal_runs) == 1:  # a matrix product is the fastest sum
+            size = self.channels[0].size
+            return (per_cell.reshape(-1, size) @ self._ones[:size]).reshape(-1, *self.columns)
         return np.add.reduceat(per_cell, self._starts, axis=2)
+
+    def sum_rows(self, per_cell: Floats) -> Floats:
+        """Sum the cells of each bin."""
+        return self._ones[: self.rows] @ per_cell
 
     def collect_table(self, weights: Floats, table: Floats) -> Floats:
         """Per column, the weighted sum of a table with a vector for each cell.
