@@ -107,3 +107,13 @@ def test_events_without_background_give_a_doubt_and_no_significance(toys):
     assert "bin 0 has data and signal but no background" in method.test(1.0).warnings()[0]
     with pytest.raises(InputError, match="significance would be infinite"):
         method.excess()
+
+
+@pytest.mark.parametrize("mu", [0.01, 0.5, 0.9, 1.1])
+def test_after_a_large_excess_clb_is_one_only_far_from_the_background(mu):
+    """At mu = 0.01 the signal is a third of a standard deviation."""
+    tails = formulae_of([1000], [900], [1900]).test(mu).observed()
+    a = math.sqrt(deviance(900, 900 + 1000 * mu))
+    z = a - math.sqrt(deviance(1900, 900 + 1000 * mu) if mu > 1 else 0.0)
+    assert tails.log_clb == pytest.approx(stats.norm.logcdf(z), abs=1e-9)
+    assert tails.log_clsb == pytest.approx(stats.norm.logcdf(z - a), rel=1e-6)

@@ -342,3 +342,25 @@ def test_abcd_factors_may_start_at_zero(starts, low):
     model = assemble(channels, parameters, {"a": parse_formula("b*c/d", "bcd")})
     best = ProfileLikelihood(Likelihood(model)).best()
     assert [best.mu, *best.theta] == pytest.approx([2, 6, 20, 60])
+
+
+def test_a_fit_leaves_a_maximum_that_lies_far_above_the_minimum():
+    """The yield is even in z, so the gradient vanishes at the start."""
+    morphing = Morphing((Variation("z", floats(100), floats(100)),))
+    likelihood = Likelihood(counting([1], [100], [400], (), [unit_normal("z")], morphing=morphing))
+    values = likelihood.nll(0.0, np.linspace(0, 5, 50_001)[:, None], likelihood.observed)
+    assert values[0] > 200
+    assert Fitter(likelihood, likelihood.observed).fit(0.0).nll == pytest.approx(values.min())
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_with_a_large_signal_in_the_data_fits_are_as_low_as_from_many_starts(seed):
+    rng = np.random.default_rng(seed)
+    background, signal = rng.uniform(300, 600, (2, 5))
+    changes = tuple(Variation(name, *rng.normal(0, 15, (2, 5))) for name in "ab")
+    data, parameters = rng.poisson(background + 3 * signal), list(map(unit_normal, "ab"))
+    fits = fits_of(signal, background, data, (), parameters, morphing=Morphing(changes))
+    starts = rng.normal(size=(30, 2))
+    assert fits.q0() > 1000
+    assert fits.best().nll <= fits.fitter.fit_many(3.0, starts, (0.0, 9.0)).nll.min() + 1e-7
+    assert fits.at(3.2).nll <= fits.fitter.fit_many(3.2, starts).nll.min() + 1e-7

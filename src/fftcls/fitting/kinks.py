@@ -36,12 +36,12 @@ from fftcls.likelihood.grid import diagonal
 from fftcls.likelihood.template_floors import FloorsAt, Kinks
 
 # These steer the search, and do not move the minimum.
-_HARMLESS_SHARE = 0.1
+_HARMLESS_SHARE = 0.1  # of the decrement, or of its square, that a plain step may lose in valleys
 _REACH = 1.5  # in lengths of the plain step: kinks within it are taken into account
 _WORTH_CROSSING = 0.7  # of |w| s^2. It would be 1/2 if -ln L were quadratic on both sides
 _LEAST_PRECISION = 1e-2  # stands in for the constraint of a shape parameter that has none
 _MOST_KINKS = 24  # of one block; the nearest are taken
-_RIDGE = 1e-12  # at unit diagonal, since several cells may have the same kink
+_REGULARISER = 1e-12  # added to a unit diagonal, since several cells may have the same kink
 _CROSSED = 1e-10  # in standard deviations: a step that ends no further beyond a kink ends on it
 
 
@@ -97,10 +97,10 @@ class RidgeStarts:
         is_near = np.any([(distance < 1).any(axis=1) for distance in distances], axis=0)
         if not len(rows := np.flatnonzero(is_near & (fits >= 0))):
             return
-        margin, weight, normal, _ = _nearest(floors, distances, rows)
+        margin, weight, normal, _ = kinks = _nearest(floors, distances, rows)
         responses = quadratic.take(rows).solve_many(normal.mT, held[rows]).mT
         row, kink = np.nonzero(_ridge_distance(margin, weight, np.vecdot(normal, responses)) < 1)
-        multipliers = np.where(margin > 0, -weight, weight)[row, kink, None]
+        multipliers = _full_tilt(kinks)[row, kink, None]
         self.origins.append(fits[rows[row]])
         self.points.append(at.points[rows[row]] - multipliers * responses[row, kink])
 
@@ -108,6 +108,11 @@ class RidgeStarts:
         if not self.origins:
             return np.empty(0, np.intp), np.empty((0, 0))
         return np.concatenate(self.origins), np.concatenate(self.points)
+
+
+def _full_tilt(kinks: Kinks) -> Floats:
+    """The multipliers that give the gradient on the other side. On its floor, a cell is below."""
+    return np.where(kinks.margin > 0, -kinks.weight, kinks.weight)
 
 
 def _ridge_distance(margin: Floats, weight: Floats, variance: Floats) -> Floats:
@@ -129,9 +134,9 @@ def _nearest(floors: list[FloorsAt], distances: list[Floats], rows: Indices) -> 
 
 
 def step_along_valleys(quadratic: Quadratic, kinks: Kinks, active_set: ActiveSet) -> KinkedStep:
-    """It tilts and bends `quadratic` in place."""
-    margin, weight, normal, bend = kinks
-    at_most = np.where(margin > 0, -weight, weight)
+    """The best step of the piecewise model. It tilts and bends `quadratic` in place."""
+    margin, _, normal, bend = kinks
+    at_most = _full_tilt(kinks)
     low, high = np.minimum(at_most, 0.0), np.maximum(at_most, 0.0)
     gradient, multipliers, aim = quadratic.gradient, np.zeros(margin.shape), margin
     right = np.concatenate([gradient[:, None], normal], axis=1).mT
@@ -159,7 +164,7 @@ def _within_ranges(
     """
     scale = unit_scale(matrix)[..., 0]
     matrix = matrix * scale[:, :, None] * scale[:, None]
-    diagonal(matrix)[...] += _RIDGE
+    diagonal(matrix)[...] += _REGULARISER
     right, low, high, x = right * scale, low / scale, high / scale, start / scale
     rows, unit = np.arange(len(x)), np.eye(x.shape[1])
     arrived = ~((x > low) & (x < high)).any(axis=1)

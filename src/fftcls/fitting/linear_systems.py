@@ -14,7 +14,7 @@ from fftcls.arrays import Floats, Mask
 from fftcls.likelihood.grid import diagonal
 
 _FLAT = 1e-12  # eigenvalue, at unit diagonal, below which a direction has no curvature
-_RIDGE = -1e-6  # and below which it curves downwards
+_CONCAVE = -1e-6  # and below which it curves downwards
 _PUSH = 0.1  # the least step along such a direction, in standard deviations
 _MANY = 8  # systems, from which one call for all is faster than a call for each
 _SMALL = 4  # size, up to which elimination over the whole stack is faster still
@@ -107,7 +107,7 @@ def _solve_modified(matrices: Floats, right: Floats, prior: Floats | None) -> Fl
     else:
         of_prior = (vectors * vectors).mT @ (prior[..., None] * scale * scale)
         along /= np.maximum(curvature, of_prior)
-        least = np.where(values < _RIDGE, _PUSH / np.sqrt(np.maximum(curvature, 1.0)), 0.0)
+        least = np.where(values < _CONCAVE, _PUSH / np.sqrt(np.maximum(curvature, 1.0)), 0.0)
         step = along[..., :1]
         step[...] = np.copysign(np.maximum(np.abs(step), least), step)
     solution: Floats = scale * (vectors @ along)

@@ -5,6 +5,9 @@ much of d as pays (`line_search.py`). A fit has converged when the Newton decrem
 squared distance from the minimum in standard deviations, is below a tolerance. That last step is
 taken unchecked, and leaves an error of about its square.
 
+Far from the minimum, the steps are those of Fisher's scoring (`objective.py`), for as long as each
+of them removes a good share of -ln L.
+
 A *rough* fit only prepares another one, and stops much earlier (`Stopping`).
 
 With very many events in a bin, the Hessian takes that bin's residual as the last step predicted
@@ -102,7 +105,7 @@ def _minimise_in_step(
     ridges: RidgeStarts | None,
 ) -> None:
     """Fit some `rows` of `found` in place. They shrink to those that are still going."""
-    tolerance, iterations, patience, at_kinks, rough = stopping
+    tolerance, iterations, patience, _, rough = stopping
     here = objective.at(found.points[rows], box.free_mu)
     failed_searches = np.where(np.isfinite(here.value), 0, patience)
     first_lengths: Floats | None = None
@@ -114,28 +117,31 @@ def _minimise_in_step(
 
     for iteration in range(iterations + 1):
         is_far = (here.value > objective.poor_fit) & (here.value < _SCORING_LEAVES * value)
-        if is_scoring := np.count_nonzero(is_far):
+        if np.count_nonzero(is_far):
             here = here._replace(is_far=is_far)
         quadratic = objective.expand_for_step(here, box.free_mu, residuals)
         step = bounded_step(objective, here, quadratic, residuals, box)
         points, value = here.points, here.value
-        # In scoring, or without predicted residuals yet, a step leaves an error of its own order.
-        is_first_order = iteration == 0 and (is_scoring or residuals is not None)
+        # Without predicted residuals yet, a step leaves an error of its own order.
+        is_first_order = iteration == 0 and residuals is not None
         enough = max(tolerance**2, _LEAST_TOLERANCE) if is_first_order else tolerance
         is_close = np.abs(step.decrement) <= enough
         if not rough and objective.least_count < _SMALL_COUNT and np.count_nonzero(is_close):
             is_close &= _is_close_in_small_counts(objective, here, step, enough, box)
+        is_stuck = ~(step.decrement > 0)
+        if here.is_far is not None:  # scoring cannot tell a minimum from a maximum
+            is_close, is_stuck = is_close & ~is_far, is_stuck & ~is_far
         given_up = (failed_searches >= patience) | (iteration == iterations)
         if ceiling is not None:
             hopeless = value - _PROSPECT * step.decrement > ceiling[rows]
             given_up |= hopeless
-        ending = is_close | ~(step.decrement > 0) | given_up
+        ending = is_close | is_stuck | given_up
         if np.count_nonzero(ending):
             ended, drifting = _last_step(here, step, is_close, box)
             if rough:
                 ended = _checked_last_step(objective, here, step, ended.converged, box)
             else:
-                # Flat directions move for ever; only a fall, or a ridge, justifies going on.
+                # Flat directions move for ever; only a fall, or a maximum, justifies going on.
                 is_flat = (step.decrement <= _FLAT_DECREMENT) & (iteration > 1)
                 ending &= ~drifting | given_up | is_flat
             if ceiling is not None:
@@ -153,15 +159,13 @@ def _minimise_in_step(
             going = ~ending
             objective, box = objective.take(going), box.take(going)
             rows, failed_searches = rows[going], failed_searches[going]
-            points, value = points[going], value[going]
+            points, value, is_far = points[going], value[going], is_far[going]
             step = taken(step, going)
             first_lengths = None if first_lengths is None else first_lengths[going]
             residuals = None if residuals is None else residuals[going]
         here, lengths = line_search(objective, points, value, step, first_lengths, box, residuals)
         if lengths is not None:
-            failed_searches += np.where(lengths == 0, patience, lengths < _SHORT_STEP)
-            if at_kinks:
-                failed_searches += 2 * ((lengths < _KINK_STEP) & (step.decrement < _KINK_DECREMENT))
+            failed_searches += _failures(lengths, step, stopping) * ~is_far
         if iteration >= _CRAWLING_FROM:
             first_lengths = _longer_if_crawling(lengths, value - here.value, step.descent)
 
@@ -195,6 +199,14 @@ def _checked_last_step(
     lower = there.value < here.value
     points = np.where(lower[:, None], there.points, here.points)
     return Minimum(points, np.where(lower, there.value, here.value), converged)
+
+
+def _failures(lengths: Floats, step: NewtonStep, stopping: Stopping) -> Indices:
+    """How much of its patience each fit has used up in a line search."""
+    failures = np.where(lengths == 0, stopping.patience, lengths < _SHORT_STEP)
+    if stopping.at_kinks:
+        failures += 2 * ((lengths < _KINK_STEP) & (step.decrement < _KINK_DECREMENT))
+    return failures
 
 
 def _longer_if_crawling(lengths: Floats | None, fall: Floats, descent: Floats) -> Floats | None:

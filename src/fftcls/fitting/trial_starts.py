@@ -86,7 +86,8 @@ def propose_jumps(
     crossing = (grid - centre) * (here - centre) <= 0
     far = ~crossing & (bounds < -SAME_NLL) & (np.abs(grid - here) > _LEAST_JUMP * width)
     begins, joins, can_start = (
-        far | crossing & (bounds < share * parabola - SAME_NLL) for share in shares
+        far | crossing & (bounds < share * parabola - SAME_NLL)
+        for share in (shares.to_begin, shares.to_join, shares.to_start_at)
     )
     joins &= np.isin(rows, rows[begins.any(axis=1)])[:, None]
     sides = np.stack([grid < here, grid > here])

@@ -4,6 +4,7 @@
 - `layout`, `block` and `grid`: how channels and parameters are arranged, and the yields;
 - `factors`, `morphs`, `per_bin`, `correlated`, `interpolation`, `chain_rule`: the parts of a yield;
 - `derivatives`, `template_jacobian` and `wall`: the gradient and Hessian;
+- `template_floors`: the kinks that they leave out;
 - `sparse_hessian`: the same for huge cards;
 - `nonlinear`: the parameters that can have two minima.
 """
