@@ -13,7 +13,8 @@ from support.cards import HEADER, counting, fingerprint, modifier, workspace, wr
 
 import fftcls
 from fftcls import InputError, InputWarning
-from fftcls.readers.loading import kind_of, load_without_signal
+from fftcls.readers.file_kinds import kind_of
+from fftcls.readers.loading import load_without_signal
 from fftcls.readers.text_files import read_json
 
 SAVED_AS = {

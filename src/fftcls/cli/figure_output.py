@@ -13,6 +13,7 @@ from fftcls.cli.figure_flags import KINDS, KINDS_BY_COMMAND, FigureFile
 from fftcls.cli.usage import UsageError, flag_of, given, refuse
 from fftcls.errors import InputError, listed, nearest, warn
 from fftcls.model.model import Model
+from fftcls.readers.paths import as_file_name
 from fftcls.results.fit_result import FitResult
 from fftcls.results.point_results import PointResult, Result
 from fftcls.results.scan_result import ScanResult
@@ -26,6 +27,7 @@ FIGURE_FLAGS = " ".join(
     ("xlabel ylabel most experiment label lumi energy colour", *_CROSS_SECTION_FLAGS)
 )
 _CHANNEL = "{channel}"
+_LONGEST_NAME = 150  # characters, which leaves room in the 255 of a file's name
 
 
 def figure_paths(options: Namespace) -> list[str]:
@@ -144,8 +146,7 @@ def _files(
         channels = list(shown.yields["prefit"])
     else:
         channels = list(shown.rho1) if isinstance(shown, PointResult) else []
-    # A name comes from a file, so it must not choose the folder.
-    names = [re.sub(r"[^\w.+-]|^\.", "_", channel)[:150] for channel in channels]
+    names = [as_file_name(channel)[:_LONGEST_NAME] for channel in channels]
     for number, (channel, name) in enumerate(zip(channels, names, strict=True), 1):
         unique = name if names.count(name) == 1 else f"{name}~{number}"
         yield path.replace(_CHANNEL, unique), {"channel": channel}

@@ -9,6 +9,7 @@ from typing import Any
 from fftcls.cli import manual, values
 from fftcls.cli.figure_flags import figures
 
+# As in `calculators.options`, which --help does not import.
 METHODS = ("profile", "frequentist", "hybrid", "asymptotic")
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 import os
-import re
 from argparse import Namespace
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -15,8 +14,8 @@ from fftcls.cli.usage import UsageError, given
 from fftcls.display.latex import Tables
 from fftcls.errors import InputError
 from fftcls.model.model import Model
-from fftcls.readers.loading import kind_of
-from fftcls.readers.paths import with_mass
+from fftcls.readers.file_kinds import kind_of
+from fftcls.readers.paths import as_file_name, with_mass
 from fftcls.result_files.atomic import check_destination, write_atomically
 from fftcls.result_files.plain import plain
 from fftcls.results.point_results import PointResult, Result
@@ -53,7 +52,7 @@ def check_outputs(options: Namespace, inputs: Iterable[str]) -> None:
     check_figures(options)
 
 
-def is_root(path: str) -> bool:
+def _is_root(path: str) -> bool:
     try:
         return os.path.isfile(path) and kind_of(path) == "root"
     except InputError:
@@ -61,7 +60,7 @@ def is_root(path: str) -> bool:
 
 
 def holds_result(path: str) -> bool:
-    if not is_root(path):
+    if not _is_root(path):
         return False
     from fftcls.readers.root.rootfile import RootFile
     from fftcls.result_files.metadata import has_metadata
@@ -73,7 +72,7 @@ def holds_result(path: str) -> bool:
 def spare_shape_files(options: Namespace) -> None:
     """Where not all files behind a card are known, replace no ROOT file but an earlier result."""
     for path in map(os.path.expanduser, _result_paths(options)):
-        if is_root(path) and not holds_result(path):
+        if _is_root(path) and not holds_result(path):
             raise InputError(
                 f"{path}: this ROOT file is no earlier result, so it may be an input of a card, "
                 "which is never overwritten. Choose another name for the output."
@@ -85,8 +84,8 @@ def write_datacard(model: Model, options: Namespace, point: str = "") -> None:
     if options.write_datacard is None:
         return
     path = with_mass(options.write_datacard, model._mass)
-    if point:  # the name comes from a file, so it must not choose the folder
-        path = path.replace("{point}", re.sub(r"[^\w.+-]|^\.", "_", point))
+    if point:
+        path = path.replace("{point}", as_file_name(point))
     model.to_datacard(path)
 
 

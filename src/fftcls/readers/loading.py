@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any
 from fftcls.errors import InputError, listed
 from fftcls.model.findings import once_for_each_kind, report, withdrawn_on_error
 from fftcls.readers.file_kinds import Input, Kind, as_path, in_memory, open_input
-from fftcls.readers.file_kinds import kind_of as kind_of
 from fftcls.readers.paths import Path, checked_mass, with_mass
 
 # Each format's reader is imported when a file needs it: start-up is most of a small run.

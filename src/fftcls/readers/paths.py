@@ -5,6 +5,7 @@ from __future__ import annotations
 import glob
 import math
 import os
+import re
 from numbers import Real
 from typing import Any
 
@@ -21,6 +22,16 @@ def matching_files(pattern: str, folder: str = "") -> list[str]:
     is_literal = os.path.exists(os.path.join(folder, pattern))
     matches = [] if is_literal else glob.glob(pattern, root_dir=folder or None, recursive=True)
     return [os.path.join(folder, match) for match in sorted(matches) or [pattern]]
+
+
+def absolute(path: str) -> str:
+    """The same file from any working folder. A URL stays as it is."""
+    return path if "://" in path else os.path.abspath(path)
+
+
+def as_file_name(name: str) -> str:
+    """A name that comes from an input, in a form that cannot choose the folder."""
+    return re.sub(r"[^\w.+-]|^\.", "_", name)
 
 
 def checked_mass(mass: Any) -> float | None:

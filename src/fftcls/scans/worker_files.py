@@ -90,7 +90,7 @@ def _set_variable(name: str, value: str | None) -> None:
 
 
 def _variables_in_card(path: str) -> list[str]:
-    from fftcls.readers.loading import kind_of
+    from fftcls.readers.file_kinds import kind_of
     from fftcls.readers.text_files import read_text
 
     with suppress(InputError):  # a file that cannot be read is reported at its point

@@ -11,7 +11,7 @@ from fftcls.cli.outputs import as_json
 from fftcls.display.tables import Report, Table
 from fftcls.display.words import count, counted, printable
 from fftcls.errors import InputError
-from fftcls.readers.loading import kind_of
+from fftcls.readers.file_kinds import kind_of
 
 Record = dict[str, Any]
 

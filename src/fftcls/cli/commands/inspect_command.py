@@ -14,12 +14,11 @@ from fftcls.cli.inputs.model_edits import EDIT_FLAGS
 from fftcls.cli.outputs import check_outputs, deliver, holds_result, show
 from fftcls.cli.usage import UsageError, given, refuse
 from fftcls.errors import InputError
-from fftcls.readers.loading import kind_of
+from fftcls.readers.file_kinds import kind_of
 
 # Any of these asks for a model. --blind applies to the listing of a file too.
-_MODEL_FLAGS = {*FORMAT_FLAGS, *EDIT_FLAGS, "mass", "jobs", "scheduler", "write_datacard"} - {
-    "blind"
-}
+_MODEL_FLAGS = {*FORMAT_FLAGS, *EDIT_FLAGS, "mass", "jobs", "scheduler", "write_datacard"}
+_MODEL_FLAGS.remove("blind")
 
 
 def inspect(options: Namespace, console: Console) -> int:

@@ -6,7 +6,7 @@ from argparse import Namespace
 from pathlib import Path
 
 import fftcls
-from fftcls.cli.commands.shared_steps import calculation_keywords, one_model
+from fftcls.cli.commands.shared_steps import calculation_keywords, one_model, throws_toys
 from fftcls.cli.console import Console
 from fftcls.cli.figure_output import chosen_points, cross_section_keywords
 from fftcls.cli.inputs.input_paths import expanded
@@ -20,7 +20,7 @@ def model_independent(options: Namespace, console: Console) -> int:
     if options.regions is None:
         raise UsageError("name the signal regions, as in --regions 'sr_*'.")
     keywords = calculation_keywords(options)
-    has_toys = options.method == "frequentist" or options.toys is not None
+    has_toys = throws_toys(options)
     with one_model(options, has_toys=has_toys) as (model, executor):
         result = fftcls.model_independent_limits(
             model, options.regions, luminosity=options.lumi, executor=executor, **keywords

@@ -18,7 +18,7 @@ from fftcls.cli.outputs import check_outputs, deliver, spare_shape_files, write_
 from fftcls.cli.usage import UsageError, given, refuse
 from fftcls.errors import listed
 from fftcls.model.model import Model
-from fftcls.readers.loading import kind_of
+from fftcls.readers.file_kinds import kind_of
 from fftcls.readers.tables.table_paths import is_table
 from fftcls.recorded_warnings import recorded_warnings
 from fftcls.results.scan_result import ScanResult

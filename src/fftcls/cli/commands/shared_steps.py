@@ -25,6 +25,11 @@ def calculation_keywords(options: Namespace) -> dict[str, Any]:
     return keywords
 
 
+def throws_toys(options: Namespace) -> bool:
+    """Whether the method that was chosen has toys for workers to share."""
+    return options.method == "frequentist" or options.toys is not None
+
+
 def workers(options: Namespace) -> AbstractContextManager[Any]:
     """The executor that --jobs or --scheduler asks for, or else None."""
     if options.scheduler is not None:

@@ -6,7 +6,7 @@ from argparse import Namespace
 from collections.abc import Callable
 
 import fftcls
-from fftcls.cli.commands.shared_steps import calculation_keywords, one_model
+from fftcls.cli.commands.shared_steps import calculation_keywords, one_model, throws_toys
 from fftcls.cli.console import Console
 from fftcls.cli.outputs import deliver
 from fftcls.results.point_results import PointResult
@@ -26,7 +26,7 @@ def discovery(options: Namespace, console: Console) -> int:
 
 def _run(calculate: Callable[..., PointResult], options: Namespace, console: Console) -> int:
     keywords = calculation_keywords(options)
-    has_toys = options.method == "frequentist" or options.toys is not None
+    has_toys = throws_toys(options)
     with one_model(options, has_toys=has_toys) as (model, executor):
         result = calculate(model, executor=executor if has_toys else None, **keywords)
         deliver(result, options, console)  # the band is computed here, so the workers must stay

@@ -16,7 +16,8 @@ from fftcls.cli.inputs.model_edits import unique
 from fftcls.cli.usage import UsageError, flag_of, given, refuse
 from fftcls.errors import InputError
 from fftcls.model.model import Model
-from fftcls.readers.loading import kind_of, load_without_signal
+from fftcls.readers.file_kinds import kind_of
+from fftcls.readers.loading import load_without_signal
 from fftcls.readers.tables.table_paths import is_table
 
 if TYPE_CHECKING:

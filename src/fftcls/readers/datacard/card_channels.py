@@ -169,7 +169,9 @@ class ChannelReader:
         if histogram is None:
             yields = np.array([rate])
             return Sample(column.process, column.is_signal, yields, factors=tuple(factors))
-        sample = Sample(column.process, column.is_signal, *histogram[:2], tuple(factors))
+        sample = Sample(
+            column.process, column.is_signal, histogram.values, histogram.variances, tuple(factors)
+        )
         return with_shapes(
             sample,
             shapes,
@@ -181,7 +183,8 @@ class ChannelReader:
         )
 
     def _shape(self, row: Row, index: int, line: Nuisance, entry: Entry) -> ShapeTemplates | None:
-        where = row, self.name, self.card.columns[index].process
+        process = self.card.columns[index].process
+        where, nominal = (row, self.name, process), self.histograms[process]
         if "?" in line.kind and not self.templates.exists(*where, f"{entry.template}Up"):
             return None
         if entry.down is not None:
@@ -192,14 +195,14 @@ class ChannelReader:
         down, up = (self.templates.read(*where, entry.template + side) for side in ("Down", "Up"))
         if up.place == down.place:
             row.fail("the pattern for variations gives one name for Up and Down. Use $SYSTEMATIC.")
-        if (kind := self.histograms[where[2]].roofit_class) not in _MORPHED_CLASSES:
+        if (kind := nominal.roofit_class) not in _MORPHED_CLASSES:
             line.row.fail(
                 f"the shape of {self.card.where(index)} is a {kind}, which Combine interpolates in "
                 f"a way that fftcls does not have. Give it and its {line.name!r} as histograms."
             )
         if {down.roofit_class, up.roofit_class} != {kind}:
             row.fail(f"{up.place} or its Down is of another class than the nominal shape.")
-        totals = [float(h.values.sum()) for h in (self.histograms[where[2]], down, up)]
+        totals = [float(h.values.sum()) for h in (nominal, down, up)]
         if not math.isfinite(sum(totals)):
             for histogram in (down, up):
                 require_finite(histogram.values, histogram.place)

@@ -25,7 +25,7 @@ from fftcls.readers.datacard.card import (
 from fftcls.readers.datacard.patterns import matching, missed_by_combine
 
 _LOG_NORMAL = ("lnN", "lnU")
-OPTIONS = ("ifexists", "addq", "overwrite", "p2n", "n2p")
+_OPTIONS = ("ifexists", "addq", "overwrite", "p2n", "n2p")
 
 
 @dataclass
@@ -180,8 +180,8 @@ def apply_edit(card: Card, row: Row, cards: Sequence[Card]) -> None:
     count = len(usage.split())
     if len(words) < count:
         row.fail(f"write 'nuisance edit {verb} {usage}'.")
-    if unknown := [word for word in words[count:] if word not in OPTIONS]:
-        message = f"ignored {' '.join(unknown)!r}: the options are {', '.join(OPTIONS)}."
+    if unknown := [word for word in words[count:] if word not in _OPTIONS]:
+        message = f"ignored {' '.join(unknown)!r}: the options are {', '.join(_OPTIONS)}."
         card.warn("option of an edit", row, message)
     action(_Edit(card, row, words[count:], cards), *words[:count])
 

@@ -105,10 +105,8 @@ def _interfere(earlier: _Queued, later: _Queued) -> bool:
     """Whether the order of two edits may matter."""
     if earlier.row.words[2] == later.row.words[2] and "overwrite" not in later.row.words:
         # Edits of one kind commute, unless one takes up the name that the other gives.
-        shared = {*earlier.names[1:]} & {*later.names[:1]} or {*later.names[1:]} & {
-            *earlier.names[:1]
-        }
-        return bool(shared)
+        pairs = (earlier, later), (later, earlier)
+        return any({*one.names[1:]} & {*other.names[:1]} for one, other in pairs)
     if set(earlier.names) & set(later.names):
         return True
     return any(

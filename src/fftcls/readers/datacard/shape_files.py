@@ -17,7 +17,7 @@ from fftcls.histograms.root_histogram import root_bins, root_contents
 from fftcls.model.validation import require_finite
 from fftcls.readers.datacard.card import Card, Row
 from fftcls.readers.datacard.nuisances import POI
-from fftcls.readers.root.rootfile import RootFile
+from fftcls.readers.root.rootfile import RootFile, without_flow
 
 if TYPE_CHECKING:
     from fftcls.readers.roofit.roofit_shapes import ShapeWorkspace
@@ -55,16 +55,18 @@ class Templates(ExitStack):
 
     def line_for(self, channel: str, process: str) -> Row | None:
         """The `shapes` line that applies, or None where the card's own numbers do."""
-        shapes = self.card.shapes
-        for key in ((process, channel), ("*", channel), (process, "*"), ("*", "*")):
-            if key in shapes:
-                return None if shapes[key].words[3] == "FAKE" else shapes[key]
-        if shapes:
+        if row := self._most_specific_line(channel, process):
+            return None if row.words[3] == "FAKE" else row
+        if self.card.shapes:
             raise InputError(
                 f"{self.card.path}: no 'shapes' line covers process {process!r} in channel "
                 f"{channel!r}. Add one, or 'shapes * {channel} FAKE' for a counting channel."
             )
         return None
+
+    def _most_specific_line(self, channel: str, process: str) -> Row | None:
+        keys = (process, channel), ("*", channel), (process, "*"), ("*", "*")
+        return next(filter(None, map(self.card.shapes.get, keys)), None)
 
     def note_blind_data(self, channel: str) -> None:
         with suppress(InputError):  # a blind run needs no data, so they may well be missing
@@ -110,15 +112,14 @@ class Templates(ExitStack):
         else:
             everything, variances = root_contents(template, place)
             axes = () if variation else root_bins(template, place)[2]
-        inner = (slice(1, -1),) * everything.ndim
-        values = everything[inner]
+        values, variances = without_flow(everything), without_flow(variances).ravel()
         if variation:  # its contents are checked with its nominal template
-            return Histogram(values.ravel(), variances[inner].ravel(), (), 0.0, place)
+            return Histogram(values.ravel(), variances, (), 0.0, place)
         if tuple(axis.size for axis in axes) != values.shape:
             axes = ()
         require_finite(values.ravel(), place, axes)
         in_flow = float(np.abs(everything).sum() - np.abs(values).sum())
-        return Histogram(values.ravel(), variances[inner].ravel(), axes, in_flow, place)
+        return Histogram(values.ravel(), variances, axes, in_flow, place)
 
     def _from_workspace(self, row: Row, channel: str, name: str, key: str, place: str) -> Histogram:
         workspace = self._workspace(row, name, key)
@@ -143,8 +144,7 @@ class Templates(ExitStack):
 
     def _axes_of_data(self, channel: str) -> tuple[Axis, ...]:
         """The bins of a channel's data, if those are in a RooWorkspace."""
-        keys = ((DATA, channel), ("*", channel), (DATA, "*"), ("*", "*"))
-        row = self.line_for(channel, DATA) if self.card.shapes.keys() & keys else None
+        row = self._most_specific_line(channel, DATA) and self.line_for(channel, DATA)
         if row is None:
             return ()
         name, key = self._names(row, channel, DATA, "")

@@ -16,7 +16,7 @@ import uproot
 
 from fftcls.errors import InputError, nearest
 from fftcls.readers.events.columns import Column, from_awkward
-from fftcls.readers.paths import matching_files
+from fftcls.readers.paths import absolute, matching_files
 from fftcls.readers.root.rootfile import TREE_CLASSES, RootFile
 
 
@@ -156,7 +156,7 @@ def portable(source: Any) -> TreeInFile | None:
     if (path := path_of(source)) is None:
         return None
     name = source.name if isinstance(source, TreeInFile) else _name_of(source)
-    return TreeInFile(path if "://" in path else os.path.abspath(path), name)
+    return TreeInFile(absolute(path), name)
 
 
 def sources_of(events: Any, tree: str | None) -> list[Any]:

@@ -21,7 +21,7 @@ from fftcls.histograms.root_histogram import root_bins, root_contents
 from fftcls.model.validation import require_finite
 from fftcls.readers.histfactory.histfactory_model import HistFactoryModel
 from fftcls.readers.histfactory.xml_elements import Element, parse_xml
-from fftcls.readers.root.rootfile import RootFile, join
+from fftcls.readers.root.rootfile import RootFile, join, without_flow
 from fftcls.readers.text_files import read_text
 
 _FOLDERS_ABOVE = 4  # TRExFitter and HistFitter put their XML two folders down
@@ -82,15 +82,16 @@ class Files(ExitStack):
         if file.is_stored_twice(key):
             message = "it is stored twice, and the newest is used. Write each name once."
             self._model.warn("stored twice", place, message)
-        inner = (slice(1, -1),) * everything.ndim
-        values = everything[inner]
+        values = without_flow(everything)
         if tuple(axis.size for axis in axes) != values.shape:
             axes = ()
         require_finite(values.ravel(), place, axes)
         if not np.abs(values).max(initial=0) < _LARGEST:
             raise InputError(f"{place}: it has a bin beyond {_LARGEST:g}. Check how it was filled.")
         in_flow = float(np.abs(everything).sum() - np.abs(values).sum())
-        return Bins(values.ravel(), variances[inner].ravel(), values.shape, axes, in_flow, place)
+        return Bins(
+            values.ravel(), without_flow(variances).ravel(), values.shape, axes, in_flow, place
+        )
 
     def note_unopened(self, element: Element, where: Location) -> None:
         """List a file of blind data among the inputs, which no output may replace."""

@@ -18,6 +18,7 @@ import numpy as np
 from fftcls.arrays import Floats
 from fftcls.errors import FftclsError, InputError, listed
 from fftcls.histograms.binning import Axis
+from fftcls.readers.paths import absolute
 
 _OUTPUT = 1  # the file descriptor
 _ONE_AT_A_TIME = threading.RLock()  # RooFit is not thread-safe, and output belongs to the process
@@ -53,7 +54,7 @@ def calling(root: Any, place: str, task: str) -> Iterator[None]:
 def read_workspace(root: Any, path: str, key: str) -> Any:
     """To be called within `calling`."""
     with root.TDirectory.TContext():  # the user's current directory stays current
-        file = root.TFile.Open(path if "://" in path else os.path.abspath(path))
+        file = root.TFile.Open(absolute(path))
         try:
             _require_known_classes(root, file, path)
             workspace = file.Get(key)

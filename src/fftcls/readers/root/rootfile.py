@@ -45,9 +45,8 @@ class RootFile:
             self._top = uproot.open({self.path: None}, array_cache=None, **handler)
         self._listings: dict[str, dict[str, Any]] = {}
         self._objects: dict[str, Any] = {}
-        self._disputed: set[tuple[str, ...]] = (
-            set()
-        )  # the keys whose first cycle is not their newest
+        # The keys whose first cycle is not their newest.
+        self._disputed: set[tuple[str, ...]] = set()
         if not is_remote and (size := os.path.getsize(self.path)) < self._top.file.fEND:
             self.close()
             raise InputError(
@@ -158,8 +157,7 @@ class RootFile:
     def contents(self, key: str) -> tuple[Floats, Floats]:
         """A histogram's values and variances by position, without flow bins."""
         values, variances = root_contents(self.template(key), self._place(key))
-        inner = (slice(1, -1),) * values.ndim
-        return values[inner], variances[inner]
+        return without_flow(values), without_flow(variances)
 
     def _place(self, key: str) -> str:
         return f"{self.path}: {key!r}"
@@ -206,6 +204,10 @@ class RootFile:
                 f"{self.path} has no {key!r}. Nearest keys: {nearest(key, self.classnames())}."
             )
         return found
+
+
+def without_flow(contents: Floats) -> Floats:
+    return contents[(slice(1, -1),) * contents.ndim]
 
 
 def join(directory: str, name: str) -> str:

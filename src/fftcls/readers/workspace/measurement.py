@@ -15,7 +15,7 @@ from fftcls.model.parts import Constraint, Normal, Parameter, Poisson
 from fftcls.readers.workspace.schema import items, numbers
 
 SETTINGS = frozenset({"inits", "bounds", "auxdata", "sigmas", "factors", "fixed"})
-PER_BIN = ("shapefactor", "shapesys", "staterror")
+_PER_BIN = ("shapefactor", "shapesys", "staterror")
 
 
 class _Defaults(NamedTuple):
@@ -107,7 +107,7 @@ def parameters_for(
             raise InputError(f"{place}: {len(pairs)} 'bounds', but {size} [low, high] are needed.")
         bounds = [numbers(pair, f"{place}, 'bounds'", 2, "end").tolist() for pair in pairs]
 
-    groups = frozenset({name} if kind in PER_BIN else ())  # to freeze all bins by one name
+    groups = frozenset({name} if kind in _PER_BIN else ())  # to freeze all bins by one name
     parameters = []
     for each, constraint, start, (low, high), held in zip(
         request.names, constraints, starts, bounds, fixed, strict=True
