@@ -46,7 +46,8 @@ from fftcls.engine.per_row import (
     unwrapped,
     where,
 )
-from fftcls.engine.transform import complex_exp, fourier_sums, imaginary_integers, phase_powers
+from fftcls.engine.phases import complex_exp, imaginary_integers, phase_powers
+from fftcls.engine.transform import fourier_sums
 from fftcls.engine.wave_sums import WaveSums
 
 # Calibrated: the window is this much wider on each side, so that an outcome at one end does not

@@ -45,13 +45,12 @@ from fftcls.engine.fourier_series import (
 )
 from fftcls.engine.per_row import PerRow, row_sum, smaller
 from fftcls.engine.recurrences import errors_beyond_series, extrapolated_error
-from fftcls.engine.transform import fourier_sums
+from fftcls.engine.transform import LARGEST_TOTAL_SUBTRACTED, fourier_sums
 
 # Derived from double precision. The first two are fractions of the range of values.
 _TIE_DISTANCE = 1e-13  # the round-off of a sum of many weights
 _SMALLEST_WEIGHT = 1e-9  # well clear of that; a smaller one needs a layer of its own
 _NEGLIGIBLE_DISPLACEMENT = 1e-12  # the smallest rtol
-_MOST_EVENTS_WITH_ROUND_OFF = 1e9  # beyond this, `transform` takes the route that cancels none
 # Derived: with this many frequencies for each sigma in the period, the normal term has damped phi
 # by exp(-2 pi^2) = 3e-9 where the taper begins.
 _FREQUENCIES_PER_SIGMA = 2
@@ -173,7 +172,7 @@ def _frequencies_needed(
 
 def error_floor(total: CompoundPoisson, negligible: float) -> PerRow:
     """What lies outside the window, and the round-off in the exponent of phi."""
-    events = smaller(row_sum(total.rates), _MOST_EVENTS_WITH_ROUND_OFF)
+    events = smaller(row_sum(total.rates), LARGEST_TOTAL_SUBTRACTED)
     return 3 * negligible + ROUND_OFF + ROUND_OFF * events
 
 

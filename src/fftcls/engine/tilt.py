@@ -43,6 +43,7 @@ from fftcls.engine.per_row import (
 # All calibrated, but for the last.
 _MOST_STEPS = 200
 _NEAR_ENOUGH = 0.4  # the squared distance in standard deviations, and the change of the variance
+_SURE_DISTANCE = 16  # squared; from there one step arrives, if it changes no rate by more than e
 _NO_EVENTS = 0.05  # a total rate at which the tilted sum has reached the end of its range
 _LARGEST_LOG_GROWTH = 30  # of a rate, in one step of the search
 _LARGEST_SHRINKAGE = 0.999  # of the variance, in one step of the search
@@ -98,22 +99,27 @@ class _SaddlePointEquation:
 def saddle_point(total: CompoundPoisson, target: PerRow) -> Floats:
     """For each row, a tilt that brings the mean near `target`, by Newton's method."""
     equation = _SaddlePointEquation(total, target)
-    lowest = _LARGEST_LOG_GROWTH / row_min(total.weights, -TINY_FACTOR)
-    highest = _LARGEST_LOG_GROWTH / row_max(total.weights, TINY_FACTOR)
+    most_negative = row_min(total.weights, -TINY_FACTOR)
+    most_positive = row_max(total.weights, TINY_FACTOR)
     tilt, rates = 0.0, total.rates
     for _ in range(_MOST_STEPS):
         size, change, variance = newton = equation.newton_step(tilt, rates)
-        moving = larger(variance * size * size, abs(change)) > _NEAR_ENOUGH
+        squared_distance = variance * size * size
+        moving = larger(squared_distance, abs(change)) > _NEAR_ENOUGH
         if any_row(moving) and not total.sigma:
             # At the end of the range the tilt would grow for ever, to no purpose.
             moving &= ((row_sum(rates) >= _NO_EVENTS) | (change >= 0)) & (variance > 2 * TINY_ROOT)
         if not any_row(moving):
             break
-        step = larger(newton.scaled(_LARGEST_SHRINKAGE), lowest - larger(tilt, 0.0))
-        step = smaller(step, highest - smaller(tilt, 0.0))
+        step = newton.scaled(_LARGEST_SHRINKAGE)
+        step = larger(step, _LARGEST_LOG_GROWTH / most_negative - larger(tilt, 0.0))
+        step = smaller(step, _LARGEST_LOG_GROWTH / most_positive - smaller(tilt, 0.0))
         tilt = tilt + where(moving, step, 0.0)
+        log_growth = abs(size) * larger(most_positive, -most_negative)
+        if not any_row(moving & ((log_growth > 1) | (squared_distance > _SURE_DISTANCE))):
+            break  # so short a step cannot miss
         rates = tilted_rates(total, tilt)
-    return np.zeros(len(rates)) + tilt
+    return tilt if type(tilt) is np.ndarray else np.array([tilt] * len(rates))
 
 
 def tilt_near(total: CompoundPoisson, target: float, near: float) -> Floats:

@@ -13,14 +13,15 @@ that should be quickest is taken.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fftcls.arrays import Complexes, Floats
 from fftcls.engine.per_row import column, highest, row_sum
+from fftcls.engine.phases import phase_powers, stride_of, two_phase_tables
 
 # Derived: with 4 cells for each frequency, no phase is more than pi / 4 from the grid, and the
 # first term left out of its Taylor series is (pi / 4)^14 / 14! = 4e-13.
@@ -30,16 +31,13 @@ _TAYLOR_TERMS = 14
 # balances that error with the aliased frequencies, errs by exp(-2 pi 17 / 3) = 3e-16.
 _REACH_OF_GAUSSIAN = 17
 _VARIANCE_OF_GAUSSIAN = 2 * _REACH_OF_GAUSSIAN / (3 * math.pi)
-# Derived: all other routes subtract the total amount afterwards, which leaves 1e-16 of it.
-_LARGEST_TOTAL_FOR_TABLES = 1e9
+# Derived: all routes but the Taylor series subtract the total amount, which leaves 1e-16 of it.
+LARGEST_TOTAL_SUBTRACTED = 1e9
 # Derived: single precision errs by 6e-8 of the total amount times the frequency, 0.06 here.
 _LARGEST_FOR_SINGLE_PRECISION = 1e6
-_VANISHING_EXPONENT = -100  # derived: exp of it is below the least probability that counts, 1e-40
 # Calibrated, for speed and memory alone.
 _TABLE_SIZE = 2**21  # complex numbers held at once
 _LEAST_TERMS_AT_ONCE = 16
-_FEW_PHASES, _SOME_PHASES = 2**7, 2**11
-_FEW_EXPONENTS = 2**8
 
 
 def fourier_sums(amounts: Floats, angles: Floats, count: int) -> Complexes:
@@ -47,120 +45,58 @@ def fourier_sums(amounts: Floats, angles: Floats, count: int) -> Complexes:
 
     `angles` has one row that all share, or one for each. `count` is a power of two.
     """
-    return _sums(amounts, angles, count, rough_real_part=False)
+    sums: Complexes = _sums(amounts, angles, count, rough_real_part=False)
+    return sums
 
 
 def cosine_sums(amounts: Floats, angles: Floats, count: int) -> Floats:
     """The real part of S, far more cheaply, to within about 0.05."""
-    return _sums(amounts, angles, count, rough_real_part=True).real
+    sums: Floats = _sums(amounts, angles, count, rough_real_part=True).real
+    return sums
 
 
-def complex_exp(exponents: NDArray[Any]) -> Complexes:
-    """exp(x + i y) = exp(x) (1 - t^2 + 2 i t) / (1 + t^2), with t = tan(y / 2).
-
-    NumPy takes several times as long for the left side. What is far below round-off stays there,
-    since smaller numbers are slow.
-    """
-    if exponents.size <= _FEW_EXPONENTS:
-        return np.asarray(np.exp(exponents))
-    tangents = np.tan(0.5 * exponents.imag)
-    sizes = np.exp(np.maximum(exponents.real, _VANISHING_EXPONENT))
-    twice = (sizes + sizes) / (1 + tangents * tangents)
-    values = np.empty(exponents.shape, complex)
-    np.subtract(twice, sizes, out=values.real)
-    np.multiply(twice, tangents, out=values.imag)
-    return values
-
-
-def phase_powers(angles: Floats | float, count: int) -> Complexes:
-    """exp(i k angles) for k below `count`, along a new first axis."""
-    if not isinstance(angles, np.ndarray):
-        return np.exp(imaginary_integers(count) * angles)
-    if angles.size * count <= _FEW_PHASES:
-        return np.exp(np.multiply.outer(imaginary_integers(count), angles))
-    table = np.empty((count, *angles.shape), complex)
-    table[0] = 1.0
-    factor = complex_exp(1j * angles)
-    if table.size <= _SOME_PHASES:
-        table[1:] = factor
-        return np.multiply.accumulate(table, out=table)
-    done = 1
-    while True:  # by doubling, since whole blocks multiply fastest
-        np.multiply(table[:done], factor, table[done : 2 * done])
-        done *= 2
-        if done >= count:
-            return table
-        factor *= factor
-
-
-@cache
-def imaginary_integers(count: int) -> Complexes:
-    """i k, for k below `count`."""
-    return np.asarray(1j * np.arange(count))
-
-
-def two_phase_tables(angles: Floats, count: int) -> tuple[Complexes, Complexes]:
-    """exp(i m p angles) and exp(i q angles), whose products are the phases of k = m p + q."""
-    stride = _stride(count)
-    both = phase_powers(np.array([stride * angles, angles]), stride)
-    return both[: count // stride, 0], both[:, 1]
-
-
-def _stride(count: int) -> int:
-    """m, which is about the root of `count`."""
-    return 1 << (count.bit_length() // 2)
-
-
-class _Costs(NamedTuple):
-    """The time of each route, in about nanoseconds."""
-
-    taylor_series: float
-    gaussians: float
-    one_table: float
-    two_tables: float
+class _Route(NamedTuple):
+    sums: Callable[[Floats, Floats, int], Any]
+    nanoseconds: float  # about
+    numbers_per_term: int
 
 
 @lru_cache(maxsize=64)
-def _costs(rows: int, terms: int, count: int, shared_angles: bool) -> _Costs:
-    """The coefficients are calibrated by timing. They choose a route, and change no result."""
-    return _Costs(
-        taylor_series=rows * (70 * terms + 600 * count + 1e5),
-        gaussians=rows * (200 * terms + 35 * count + 4e4),
-        one_table=terms * count * (4 + 0.08 * rows) if shared_angles else math.inf,
-        two_tables=rows * terms * (0.16 * count + 6 * math.sqrt(count)),
-    )
+def _quickest_route(rows: int, terms: int, count: int, shared_angles: bool) -> _Route:
+    """The times are calibrated. They choose a route, and change no result."""
+    root = math.isqrt(count)
+    routes = [
+        _Route(_by_two_tables, rows * terms * (0.16 * count + 6 * root), rows * root),
+        _Route(
+            _by_gaussians, rows * (200 * terms + 35 * count + 4e4), rows * 2 * _REACH_OF_GAUSSIAN
+        ),
+        _Route(_by_taylor_series, rows * (70 * terms + 600 * count + 1e5), 1),
+    ]
+    if shared_angles:
+        routes.append(_Route(_by_one_table, terms * count * (4 + 0.08 * rows), count))
+    return min(routes, key=lambda route: route.nanoseconds)
 
 
-def _sums(amounts: Floats, angles: Floats, count: int, rough_real_part: bool) -> Complexes:
+def _sums(amounts: Floats, angles: Floats, count: int, rough_real_part: bool) -> Any:
     rows, terms = amounts.shape
-    shared_angles = len(angles) < rows
-    totals = row_sum(amounts)
+    totals, shared_angles = row_sum(amounts), len(angles) < rows
     largest_total = highest(totals)
-    costs = _costs(rows, terms, count, shared_angles)
-    least_cost = min(costs)
-    if costs.taylor_series == least_cost or largest_total > _LARGEST_TOTAL_FOR_TABLES:
-        pairs = zip(amounts, np.broadcast_to(angles, amounts.shape), strict=True)
-        return np.stack([_by_taylor_series(row, row_angles, count) for row, row_angles in pairs])
-
-    if costs.one_table == least_cost:
-        route, numbers_per_term = _by_one_table, count
-    elif costs.gaussians == least_cost:
-        route, numbers_per_term = _by_gaussians, rows * 2 * _REACH_OF_GAUSSIAN
-    else:
-        route, numbers_per_term = _by_two_tables, rows * math.isqrt(count)
-        if rough_real_part and largest_total * count < _LARGEST_FOR_SINGLE_PRECISION:
-            route = _real_part_by_two_tables
+    route, _, numbers_per_term = _quickest_route(rows, terms, count, shared_angles)
+    if route is _by_taylor_series or largest_total > LARGEST_TOTAL_SUBTRACTED:
+        return _by_taylor_series(amounts, angles, count)
+    is_single_enough = rough_real_part and largest_total * count < _LARGEST_FOR_SINGLE_PRECISION
+    if is_single_enough and route is _by_two_tables:
+        route = _real_part_by_two_tables
     if shared_angles and route is not _by_one_table:
         angles = np.broadcast_to(angles, amounts.shape)
-    width = max(_LEAST_TERMS_AT_ONCE, _TABLE_SIZE // numbers_per_term)
-    sums: Any
-    if terms <= width:
+    if terms * numbers_per_term <= _TABLE_SIZE:
         sums = route(amounts, angles, count)
     else:
+        width = max(_LEAST_TERMS_AT_ONCE, _TABLE_SIZE // numbers_per_term)
         parts = (slice(at, at + width) for at in range(0, terms, width))
         sums = sum(route(amounts[:, part], angles[:, part], count) for part in parts)
     sums -= column(totals)
-    return np.asarray(sums)
+    return sums
 
 
 def _by_one_table(amounts: Floats, angles: Floats, count: int) -> Complexes:
@@ -179,9 +115,9 @@ def _by_two_tables(amounts: Floats, angles: Floats, count: int) -> Complexes:
 def _real_part_by_two_tables(amounts: Floats, angles: Floats, count: int) -> Any:
     """The same from cos(u + v) = cos u cos v - sin u sin v, in single precision, which is quick."""
     rows, terms = amounts.shape
-    stride, table = _stride(count), _multiples_and_quarter_turns(count)
-    angles_and_ones = np.ones((rows, 2, terms), np.float32)
-    angles_and_ones[:, 0] = angles
+    stride, table = stride_of(count), _multiples_and_quarter_turns(count)
+    angles_and_ones = np.empty((rows, 2, terms), np.float32)
+    angles_and_ones[:, 0], angles_and_ones[:, 1] = angles, 1.0
     # For each multiple of the angles, their cosines and then their sines.
     waves = np.cos(table @ angles_and_ones)
     coarse = waves[:, 2 * stride :] * amounts.astype(np.float32)[:, None]
@@ -192,7 +128,7 @@ def _real_part_by_two_tables(amounts: Floats, angles: Floats, count: int) -> Any
 @cache
 def _multiples_and_quarter_turns(count: int) -> Any:
     """The multiples -q and then m p, each once with the phase 0 and once with -pi / 2."""
-    stride = _stride(count)
+    stride = stride_of(count)
     multiples = [*range(0, -stride, -1), *range(0, count, stride)]
     return np.array([(k, phase) for k in multiples for phase in (0, -math.pi / 2)], np.float32)
 
@@ -219,7 +155,15 @@ def _inverse_of_gaussian(count: int) -> Floats:
 
 
 def _by_taylor_series(amounts: Floats, angles: Floats, count: int) -> Complexes:
-    """For many terms: a Taylor series in the distance to a grid, with an FFT for each order."""
+    """For many terms: a Taylor series in the distance to a grid, with an FFT for each order.
+
+    Unlike the other routes, it includes the -1 of S.
+    """
+    rows = zip(amounts, np.broadcast_to(angles, amounts.shape), strict=True)
+    return np.stack([_taylor_series_of_row(*row, count) for row in rows])
+
+
+def _taylor_series_of_row(amounts: Floats, angles: Floats, count: int) -> Complexes:
     cells = _CELLS_PER_FREQUENCY * count
     positions = angles * (cells / (2 * math.pi))
     nearest = np.rint(positions)

@@ -14,7 +14,7 @@ import math
 import numpy as np
 
 from fftcls.arrays import Complexes, Floats
-from fftcls.engine.transform import phase_powers, two_phase_tables
+from fftcls.engine.phases import phase_powers, two_phase_tables
 
 # Calibrated: on a grid this much finer than the series, the error of a cubic interpolation is far
 # below that of the series.
@@ -45,8 +45,10 @@ class WaveSums:
             halves = np.array_split(positions, 2, axis=1)
             return np.concatenate([self.at(half) for half in halves], axis=3)
         angles = positions * (-2 * math.pi)
+        if rows == 1 and points >= len(self._filters):
+            return self._at_many_points(angles[0])
         if rows == 1:
-            return self._of_one_row(angles[0])
+            return self._at_few_points(angles[0])
         phases = phase_powers(angles, count).transpose(1, 0, 2)  # (rows, count, points)
         if len(phases) < rows:
             table = (self._filters.T[:, :, None] * phases[0, :, None]).reshape(count, -1)
@@ -67,7 +69,16 @@ class WaveSums:
         """F T of one row, with the shape (filters, slopes, count)."""
         return self._filters[:, None] * self._terms
 
-    def _of_one_row(self, angles: Floats) -> Complexes:
+    def _at_few_points(self, angles: Floats) -> Complexes:
+        _, slopes, count = self._terms.shape
+        if len(angles) * count <= _MOST_PHASES_OF_ONE_TABLE:
+            phases = phase_powers(angles, count).T
+        else:
+            coarse, fine = two_phase_tables(angles, count)
+            phases = (coarse.T[:, :, None] * fine.T[:, None]).reshape(-1, count)
+        return self._summed(self._terms[0, :, None] * phases).reshape(-1, 1, slopes, len(angles))
+
+    def _at_many_points(self, angles: Floats) -> Complexes:
         _, slopes, count = self._terms.shape
         points, filtered = len(angles), self._filtered()
         if points * count <= _MOST_PHASES_OF_ONE_TABLE:
