@@ -285,6 +285,19 @@ def test_limits_of_few_events_lie_where_enumeration_crosses(kind):
     assert below[0] / below[1] > 0.05 > above[0] / above[1]
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_the_band_of_such_a_limit_lies_where_single_tests_cross(seed):
+    """After its first tests, a search takes estimates and effort from its experience."""
+    rng = np.random.default_rng(seed)
+    background = rng.uniform(0.03, 0.2, 25)
+    channel = Channel(signal=background * 10 ** rng.uniform(-3, 0.5, 25), background=background)
+    limit = fftcls.upper_limit(channel)
+    assert max(limit.expected_error) <= 1e-3
+    for edge, (mu, error) in enumerate(zip(limit.expected, limit.expected_error, strict=True)):
+        below, above = (hypotest(channel, mu * (1 + side * (error + 4e-4))) for side in (-1, 1))
+        assert below.cls_expected[edge] > 0.05 > above.cls_expected[edge]
+
+
 def test_the_close_weights_of_a_density_are_not_taken_for_clusters():
     """Under the strong tilt of the lowest edge, their factors would overflow, which warns."""
     channel = fftcls.UnbinnedChannel(

@@ -35,6 +35,7 @@ def quantiles(law):
         (Normal(1.0, 0.5), -math.inf, math.inf, stats.norm(1, 0.5)),
         (Normal(), -7, 7, stats.truncnorm(-7, 7)),
         (Normal(), -1, 4, stats.truncnorm(-1, 4)),
+        (Normal(1.0, 0.5), -1, 3, stats.truncnorm(-4, 4, 1, 0.5)),
         (Normal(), 0.5, 2, stats.truncnorm(0.5, 2)),
         (Poisson(0.0), 0, math.inf, stats.expon()),
         (Poisson(100.0, 4.0), 0, math.inf, stats.gamma(101, scale=0.25)),

@@ -54,9 +54,14 @@ class Experience:
     def note(self, effort: Effort, shortfall: float) -> None:
         """A test ended at `effort`, with `shortfall` times the error allowed."""
         if shortfall > 1 and effort == SECOND_EFFORT:
-            effort = next_effort(effort, shortfall, rows=1, points=1) or effort
+            effort = _after_short_series(shortfall)
         if effort.frequencies > SHORT_SERIES:  # a hard test must not make all others dear
             self.effort = LAYERED_EFFORTS[1] if effort.heavy else effort
+
+
+def _after_short_series(shortfall: float) -> Effort:
+    """For one row, where the smallest layered attempt is mostly overhead, and seldom enough."""
+    return _LONG_SERIES if shortfall < _SHORTFALL_FOR_LONG_SERIES else LAYERED_EFFORTS[1]
 
 
 def next_effort(effort: Effort, shortfall: float, rows: int, points: int) -> Effort | None:
@@ -64,10 +69,7 @@ def next_effort(effort: Effort, shortfall: float, rows: int, points: int) -> Eff
     if effort == FIRST_EFFORT:
         return SECOND_EFFORT
     if effort == SECOND_EFFORT:
-        if rows > 1:
-            return LAYERED_EFFORTS[0]
-        # For one row the smallest layered attempt is mostly overhead, and seldom enough.
-        return _LONG_SERIES if shortfall < _SHORTFALL_FOR_LONG_SERIES else LAYERED_EFFORTS[1]
+        return LAYERED_EFFORTS[0] if rows > 1 else _after_short_series(shortfall)
     if effort == _LONG_SERIES:
         return LAYERED_EFFORTS[1]
     most_frequencies = _MOST_COEFFICIENTS // rows

@@ -12,7 +12,7 @@ A tail probability needs the integral of that density f with a slope r >= 0 (see
 
     I(y) = integral from a to y of exp(r (x - y)) f(x) dx
 
-It is taken term by term, so the density is never put on a grid. With u = (y - a) / P and d = r P,
+It is taken term by term, so no grid enters a result. With u = (y - a) / P and d = r P,
 
     I(y) = c_0 (1 - exp(-d u)) / d
            + 2 Re sum_{k > 0} c_k (exp(-2 pi i k u) - exp(-d u)) / (d - 2 pi i k)
@@ -116,15 +116,6 @@ def _filters(count: int) -> tuple[Complexes, Complexes]:
     return np.vstack([taper, -two_pi_i_k * taper, bands]) * (position > 0), two_pi_i_k
 
 
-class _Waves(NamedTuple):
-    """The filtered sums at u for some slopes, with what goes with them. Numbers, or arrays."""
-
-    at_point: Any  # the sum of the terms times exp(-2 pi i k u), for each filter
-    integrals: Any  # the same, less that of the terms times exp(-d u)
-    signed_decay: Any  # r P
-    fall: Any  # exp(-d u) - 1
-
-
 class FourierSeries:
     """A `Distribution` from its Fourier coefficients."""
 
@@ -141,9 +132,9 @@ class FourierSeries:
         self._start, self._period = column(start, 2), column(period, 2)
         self._probability = unwrapped(coefficients[:, :1, None]).real  # c_0; below 1 in a mixture
         self._hidden = hidden if rows == 1 else HiddenErrors(*[column(h, 2) for h in hidden])
-        self._signed_decay = slopes[..., None] * self._period
-        # c_k / (d - 2 pi i k), of the shape (rows, slopes, count).
+        self._signed_decay = slopes[..., None] * self._period  # r P, whose size is d
         self._filters, two_pi_i_k = _filters(self._count)
+        # c_k / (r P - 2 pi i k), of the shape (rows, slopes, count).
         self._terms = coefficients[:, None] / (self._signed_decay - two_pi_i_k)
         self._wave_sums: WaveSums | None = None
         self._grid: Floats | None = None
@@ -153,27 +144,28 @@ class FourierSeries:
             self._wave_sums = WaveSums(self._terms, self._filters)
         inside, outside = self._position(points[..., None, :])
         at_point = self._wave_sums.at(inside.reshape(-1, inside.shape[-1]))
-        fall = _fall(self._signed_decay, inside)
-        integrals = at_point - self._wave_sums.at_zero * (1 + fall)
-        waves = _Waves(at_point, integrals, self._signed_decay, fall)
-        beyond = self._integral(waves, outside)
-        return TailSums(beyond, np.zeros(beyond.shape), *self._errors(waves, inside))
+        signed_decay = self._signed_decay
+        fall = _fall(signed_decay, inside)
+        sums = at_point - self._wave_sums.at_zero * (1 + fall)
+        beyond = self._integral(sums[_TAPER].real, signed_decay, fall, outside)
+        errors = self._errors(sums, at_point, signed_decay, inside)
+        return TailSums(beyond, np.zeros(beyond.shape), *errors)
 
     def tail_at(self, point: float) -> list[TailSums]:
         """The same for one row and one point, as plain numbers for each slope."""
         inside, outside = self._position(point)
-        terms, sums = self._terms[0], []
+        terms, filters, tails = self._terms[0], self._filters.T, []
         turned = terms * phase_powers(-2 * math.pi * inside, self._count)
-        at_zero, at_point = terms.dot(self._filters.T), turned.dot(self._filters.T)
-        slopes = at_zero.tolist(), at_point.tolist(), self._signed_decay.ravel().tolist()
-        for from_end, from_point, signed_decay in zip(*slopes, strict=True):
+        by_slope = terms.dot(filters), turned.dot(filters), self._signed_decay.ravel()
+        for at_zero, at_point, signed_decay in zip(*map(np.ndarray.tolist, by_slope), strict=True):
             fall = float(_fall(signed_decay, inside))
-            integrals = [a - b * (1 + fall) for a, b in zip(from_point, from_end, strict=True)]
-            waves = _Waves(from_point, integrals, signed_decay, fall)
-            sums.append(TailSums(self._integral(waves, outside), 0.0, *self._errors(waves, inside)))
-        return sums
+            sums = [a - b * (1 + fall) for a, b in zip(at_point, at_zero, strict=True)]
+            beyond = self._integral(sums[_TAPER].real, signed_decay, fall, outside)
+            tails.append(TailSums(beyond, 0.0, *self._errors(sums, at_point, signed_decay, inside)))
+        return tails
 
     def integral(self, points: Floats, shares: Floats) -> Floats:
+        """From straight lines between the points of a grid."""
         if self._grid is None:
             self._grid = self._waves_on_grid(self._terms, _GRID_PER_FREQUENCY * self._count)
         inside, outside = self._position(points)
@@ -181,26 +173,21 @@ class FourierSeries:
         cell, part = np.divmod(inside * size, 1.0)
         cells = cell.astype(np.intp)
         below, above = (self._grid.take(each, axis=-1, mode="wrap") for each in (cells, cells + 1))
-        at_point = below + part * (above - below)
-        return self._of_taper(at_point, self._grid[..., :1], self._signed_decay, inside, outside)
+        fall = _fall(self._signed_decay, inside)
+        tapered = below + part * (above - below) - self._grid[..., :1] * (1 + fall)
+        return np.asarray(self._integral(tapered, self._signed_decay, fall, outside))
 
     def on_grid(self, slope: int) -> tuple[Floats, Floats]:
         """Even points across the window, and I there, for one row and one of the slopes."""
         waves = self._waves_on_grid(self._terms[0, slope], max(2 * self._count, _SMALLEST_GRID))
-        position = np.arange(len(waves)) / len(waves)
-        integrals = self._of_taper(waves, waves[0], self._signed_decay.item(slope), position, 0.0)
+        position, signed_decay = np.arange(len(waves)) / len(waves), self._signed_decay.item(slope)
+        fall = _fall(signed_decay, position)
+        integrals = self._integral(waves - waves[0] * (1 + fall), signed_decay, fall, 0.0)
         return self._start + self._period * position, integrals
 
     def _waves_on_grid(self, terms: Complexes, size: int) -> Floats:
         """The real part of the tapered sum, at even values of u, by one FFT."""
         return np.fft.irfft(terms.conj() * (self._filters[_TAPER] * (size / 2)), size)
-
-    def _of_taper(
-        self, at_point: Floats, at_zero: Any, signed_decay: Any, inside: Floats, outside: Any
-    ) -> Floats:
-        fall = _fall(signed_decay, inside)
-        waves = _Waves(None, [at_point - at_zero * (1 + fall)], signed_decay, fall)
-        return np.asarray(self._integral(waves, outside))
 
     def _position(self, points: Any) -> tuple[Any, Any]:
         """u, kept within the window; and how far outside of that it was."""
@@ -208,21 +195,23 @@ class FourierSeries:
         inside = smaller(larger(position, 0.0), 1.0)
         return inside, position - inside
 
-    def _integral(self, waves: _Waves, outside: Any) -> Any:
-        """I(y)."""
-        decay = abs(waves.signed_decay) + TINY_FACTOR
-        of_waves = where(waves.signed_decay < 0, -2.0, 2.0) * waves.integrals[_TAPER].real
-        integral = of_waves - self._probability * waves.fall / decay
+    def _integral(self, tapered: Any, signed_decay: Any, fall: Any, outside: Any) -> Any:
+        """I(y), from the real part of the `tapered` sum over k. For numbers, or for arrays."""
+        decay = abs(signed_decay) + TINY_FACTOR
+        integral = where(signed_decay < 0, -2.0, 2.0) * tapered - self._probability * fall / decay
         return integral * np.exp(-decay * abs(outside)) if any_row(outside) else integral
 
-    def _errors(self, waves: _Waves, inside: Any) -> tuple[Any, Any]:
-        """The error of I(y), and its unshared part."""
-        error = norm(waves.integrals[_BANDS])
+    def _errors(self, sums: Any, at_point: Any, signed_decay: Any, inside: Any) -> tuple[Any, Any]:
+        """The error of I(y), and its unshared part.
+
+        For each filter, `sums` is the sum over k, and `at_point` its part with exp(-2 pi i k u).
+        """
+        error = norm(sums[_BANDS])
         recurrences, lattice, floor = self._hidden
         if any_row(recurrences + lattice):
             # An unseen lattice has more probability in each cell where the density is higher.
-            value, derivative = waves.at_point[_TAPER].real, waves.at_point[_DERIVATIVE].real
-            density = self._probability + 2 * (derivative + waves.signed_decay * value)
+            value, derivative = at_point[_TAPER].real, at_point[_DERIVATIVE].real
+            density = self._probability + 2 * (derivative + signed_decay * value)
             density = abs(density) / NORMAL_PEAK
             hidden = recurrences * (density + _LEAST_DENSITY) ** 0.5 + lattice * density
             has_outcomes = abs(inside - 0.5) < 0.5 - _MARGIN / 2  # the outer margin has none

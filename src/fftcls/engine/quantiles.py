@@ -61,49 +61,81 @@ class _Point(NamedTuple):
     share: float
 
 
+class _Goal(NamedTuple):
+    """When a bracket is narrow enough."""
+
+    width: float
+    rtol: float
+    resolution: float  # outcomes that are closer count as one
+    continuous: bool
+
+
 class _Search:
     """The nearest points so far on each side of one level."""
 
-    def __init__(self, level: float, low: _Point, high: _Point) -> None:
-        self.level, self.low, self.high = level, low, high
+    def __init__(self, level: float, low: _Point, high: _Point, goal: _Goal) -> None:
+        self._level, self._low, self._high, self._goal = level, low, high, goal
 
     @property
-    def width(self) -> float:
-        return self.high.x - self.low.x
+    def is_finished(self) -> bool:
+        goal, width = self._goal, self._high.x - self._low.x
+        if self._is_at_a_jump or width > goal.width:
+            return self._is_at_a_jump
+        if goal.continuous:  # a steep rise bends the curve that is to be interpolated
+            return self._rise * width <= _MOST_AREA * goal.rtol
+        return not self._rise * self._high.share > _SHARE_OF_RTOL * goal.rtol
+
+    @property
+    def share(self) -> float:
+        """For the next points. Precision is wasted while a bracket is still wide."""
+        return 0.0 if self._high.x - self._low.x > self._goal.width else min(self._high.share, 1.0)
+
+    @property
+    def _is_at_a_jump(self) -> bool:
+        return self._high.x - self._low.x <= _WIDTH_OF_A_JUMP * self._goal.resolution
+
+    @property
+    def _rise(self) -> float:
+        """Of F across the bracket, relative to the level."""
+        return (self._high.cdf - self._low.cdf) / self._level
+
+    def bracket(self, is_clear_of_outcomes: bool) -> Bracket:
+        """An end may have come to rest on the outcome itself, unless it is known to be clear."""
+        jump = self._is_at_a_jump
+        margin = self._goal.resolution if jump and not is_clear_of_outcomes else 0.0
+        below, above = self._low.x - margin, self._high.x + margin
+        return Bracket(below, above, jump and not self._goal.continuous, self.share)
 
     def narrow(self, points: Floats, cdf: Floats, shares: Floats) -> None:
         """Move the ends to the first crossing among these points, which lie between them."""
-        reached = (cdf >= self.level).nonzero()[0]
+        reached = (cdf >= self._level).nonzero()[0]
         first = int(reached[0]) if len(reached) else len(cdf)
         if first > 0:
-            self.low = _point(points, cdf, shares, first - 1)
+            self._low = _point(points, cdf, shares, first - 1)
         if first < len(cdf):
-            self.high = _point(points, cdf, shares, first)
+            self._high = _point(points, cdf, shares, first)
 
-    def sections(self, count: int, outcomes: Outcomes | None, resolution: float) -> Floats:
+    def sections(self, count: int, outcomes: Outcomes | None) -> Floats:
         """Even steps, and both sides of the likeliest `outcomes`, since F may jump at one."""
-        low, high = self.low.x, self.high.x
-        points = low + np.arange(1, count) * (self.width / count)
+        low, high, resolution = self._low.x, self._high.x, self._goal.resolution
+        points = low + np.arange(1, count) * ((high - low) / count)
         if outcomes is None:
             return points
-        first, last = outcomes.values.searchsorted((low + resolution, high - resolution))
-        likeliest = outcomes.probabilities[0, first:last].argsort()[
-            -1 - count // _SECTIONS_PER_OUTCOME :
-        ]
-        values = outcomes.values[first:last][likeliest]
+        within = slice(*outcomes.values.searchsorted((low + resolution, high - resolution)))
+        wanted = 1 + count // _SECTIONS_PER_OUTCOME
+        values = outcomes.values[within][outcomes.probabilities[0, within].argsort()[-wanted:]]
         return np.sort(np.concatenate([points, values - resolution, values + resolution]))
 
-    def around_normal_guess(self, width: float, rtol: float) -> Floats:
+    def around_normal_guess(self) -> Floats:
         """Two points that enclose the crossing if the distribution is nearly normal there."""
-        low, high = self.low, self.high
+        low, high, width = self._low, self._high, self._high.x - self._low.x
         z_low, z_high, z_level = (
             float(ndtri(min(max(each, TINY), _NEARLY_ONE)))
-            for each in (low.cdf, high.cdf, self.level)
+            for each in (low.cdf, high.cdf, self._level)
         )
-        guess = low.x + self.width * (z_level - z_low) / (z_high - z_low + TINY)
-        rise = (high.cdf - low.cdf) / self.level
-        width = min(width, math.sqrt(_AREA_OF_GUESS * rtol * self.width / (rise + TINY)))
-        half = _HALF_WIDTH * width
+        guess = low.x + width * (z_level - z_low) / (z_high - z_low + TINY)
+        at_this_rise = math.sqrt(_AREA_OF_GUESS * self._goal.rtol * width / (self._rise + TINY))
+        half = _HALF_WIDTH * min(self._goal.width, at_this_rise)
         return np.array([max(guess - half, low.x), min(guess + half, high.x)])
 
 
@@ -128,52 +160,35 @@ def bracket_levels(
     sections = min(max(affordable, _FEWEST_SECTIONS), _MOST_SECTIONS)
     if known is None:
         grid = _first_grid(distribution, resolution, sections) + shift
-        searches = _first_searches(grid, *probe(grid, np.zeros(len(grid))), levels, near)
+        cdf, shares = probe(grid, np.zeros(len(grid)))
     else:
-        searches = _first_searches(*known, np.zeros(len(known[0])), levels, near)
+        (grid, cdf), shares = known, np.zeros(len(known[0]))
+    cdf[0], cdf[-1] = 0.0, 1.0  # what lies outside the range is part of the error
+    goal = _Goal(width, rtol, resolution, distribution.continuous)
+    searches = [_Search(each, *_first_ends(grid, cdf, shares, each, near), goal) for each in levels]
 
-    outcomes = None
-    if not (distribution.continuous or isinstance(distribution, Discrete)):
+    is_listed, outcomes = isinstance(distribution, Discrete), None
+    if not (distribution.continuous or is_listed):
         pruning = Pruning(_SHARE_OF_RTOL * rtol * min(levels), _MOST_OUTCOMES_KNOWN, 0.0)
         if outcomes := likeliest_outcomes(distribution, pruning):
             outcomes = outcomes._replace(values=outcomes.values + shift)
-
-    def is_at_a_jump(search: _Search) -> bool:
-        return search.width <= _WIDTH_OF_A_JUMP * resolution
-
-    def is_finished(search: _Search) -> bool:
-        if is_at_a_jump(search):
-            return True
-        enclosed = (search.high.cdf - search.low.cdf) / search.level
-        if distribution.continuous:  # a steep rise bends the curve that is to be interpolated
-            return search.width <= width and enclosed * search.width <= _MOST_AREA * rtol
-        return search.width <= width and not enclosed * search.high.share > _SHARE_OF_RTOL * rtol
-
     for round_ in range(_MOST_ROUNDS):
-        active = [search for search in searches if not is_finished(search)]
-        if not active:
+        if not (active := [search for search in searches if not search.is_finished]):
             break
         if distribution.continuous and round_ < _GUESSES:
-            trials = [search.around_normal_guess(width, rtol) for search in active]
+            _narrow(probe, active, [search.around_normal_guess() for search in active])
         else:
-            trials = [search.sections(sections, outcomes, resolution) for search in active]
-        # Precision is wasted while a bracket is still wide.
-        shares = [0.0 if each.width > width else min(each.high.share, 1.0) for each in active]
-        points, sizes = np.concatenate(trials), [len(each) for each in trials]
-        cdf, matter = probe(points, np.array(shares).repeat(sizes))
-        for search, size, end in zip(active, sizes, accumulate(sizes), strict=True):
-            own = slice(end - size, end)
-            search.narrow(points[own], cdf[own], matter[own])
+            _narrow(probe, active, [search.sections(sections, outcomes) for search in active])
+    return [search.bracket(is_clear_of_outcomes=is_listed) for search in searches]
 
-    brackets = []
-    for search in searches:
-        jump = is_at_a_jump(search)
-        # An end may have come to rest on the outcome itself.
-        margin = resolution if jump and not isinstance(distribution, Discrete) else 0.0
-        below, above = search.low.x - margin, search.high.x + margin
-        share = min(search.high.share, 1.0)
-        brackets.append(Bracket(below, above, jump and not distribution.continuous, share))
-    return brackets
+
+def _narrow(probe: Probe, searches: list[_Search], trials: list[Floats]) -> None:
+    """Probe the trial points of all searches at once."""
+    points, sizes = np.concatenate(trials), [len(each) for each in trials]
+    cdf, shares = probe(points, np.array([search.share for search in searches]).repeat(sizes))
+    for search, size, end in zip(searches, sizes, accumulate(sizes), strict=True):
+        own = slice(end - size, end)
+        search.narrow(points[own], cdf[own], shares[own])
 
 
 def _first_grid(distribution: Distribution, resolution: float, sections: int) -> Floats:
@@ -185,22 +200,16 @@ def _first_grid(distribution: Distribution, resolution: float, sections: int) ->
     return low + np.arange(2 * sections) * ((high - low) / (2 * sections - 1))
 
 
-def _first_searches(
-    grid: Floats, cdf: Floats, shares: Floats, levels: Sequence[float], near: float | None
-) -> list[_Search]:
-    """From the grid points just below and just above each level."""
-    cdf[0], cdf[-1] = 0.0, 1.0  # what lies outside the range is part of the error
-    searches = []
-    for level in levels:
-        reached = cdf >= level
-        above = int(reached.argmax())
-        if near is not None:
-            crossings = (np.flatnonzero(reached[1:] & ~reached[:-1]) + 1).tolist()
-            above = min(crossings, key=lambda each: abs(grid[each] - near), default=above)
-        above = max(above, 1)
-        low, high = _point(grid, cdf, shares, above - 1), _point(grid, cdf, shares, above)
-        searches.append(_Search(level, low, high))
-    return searches
+def _first_ends(
+    grid: Floats, cdf: Floats, shares: Floats, level: float, near: float | None
+) -> tuple[_Point, _Point]:
+    """The grid points just below and just above the level."""
+    reached = cdf >= level
+    above = max(int(reached.argmax()), 1)
+    if near is not None:
+        crossings = (np.flatnonzero(reached[1:] & ~reached[:-1]) + 1).tolist()
+        above = min(crossings, key=lambda each: abs(grid[each] - near), default=above)
+    return _point(grid, cdf, shares, above - 1), _point(grid, cdf, shares, above)
 
 
 def _point(points: Floats, cdf: Floats, shares: Floats, index: int) -> _Point:

@@ -32,7 +32,6 @@ from fftcls.engine.crossing import Crossings, Wanted, estimate_crossings, find_c
 from fftcls.engine.distribution import Distribution
 from fftcls.engine.effort import FIRST_EFFORT, SECOND_EFFORT, SHORT_SERIES, Experience
 from fftcls.engine.floating_point import LARGEST_EXPONENT, ROUND_OFF
-from fftcls.engine.fourier_series import FourierSeries
 from fftcls.engine.infinite_weights import InfiniteWeightEvents
 from fftcls.engine.planning import smoothed_series
 from fftcls.engine.tails import LogTails, Tilted
@@ -124,24 +123,13 @@ class SimpleHypothesisTest:
 
     def observed(self, roughly: bool = False) -> Tails:
         """The tails at the data. `roughly` is enough to lead a search towards its limit."""
-        is_estimate = self._is_estimate(roughly)
-        tilted = self._tilted(saddle_point(self.total, 0.0), is_estimate)
-        self._cumulant_at_one = tilted.cumulants.item(1)
-
-        def measure() -> tuple[Tails, float]:
-            b, sb = tilted.at_point(0.0)
-            error = float(b.lower_rel_error + sb.lower_rel_error)
-            if self._aim is None:  # a limit needs no p0
-                error = max(error, float(b.upper_rel_error))
-            finite = Tails(
-                float(sb.lower), float(b.lower), float(b.upper), error, self._q_at_origin
-            )
-            tails = self._with_infinite_weights(finite, self.seen_only_sb)
-            return tails, self._error_that_matters(tails)
-
-        if is_estimate:
-            return measure()[0]._replace(rel_error=math.inf, rough=True)
-        return self._refined(tilted, measure, roughly)
+        tilt = saddle_point(self.total, 0.0)
+        if self._is_estimate(roughly):
+            tails = self._at_data(self._tilted(tilt, is_estimate=True))
+            if math.isfinite(tails.log_cls):  # unless ringing has emptied a tail
+                return tails._replace(rel_error=math.inf, rough=True)
+        tilted = self._tilted(tilt, is_estimate=False)
+        return self._refined(tilted, lambda: self._at_data(tilted), roughly)
 
     def expected(self, index: int, roughly: bool = False) -> Tails:
         """The tails at the background-only outcome `BAND_SIGMAS[index]`."""
@@ -151,7 +139,7 @@ class SimpleHypothesisTest:
             return self._estimated_band[index]
         untilted = self._untilted
 
-        def measure() -> tuple[Tails, float]:
+        def measure() -> Tails:
             if self._source_of_band is not untilted.distribution:
                 self._band, self._source_of_band = {}, untilted.distribution
             if index not in self._band:
@@ -160,7 +148,7 @@ class SimpleHypothesisTest:
                 edges = [index] if is_alone else list(range(len(BAND_LEVELS)))
                 found = self._at_quantiles(BAND_LEVELS[edges], Wanted.RATIO)
                 self._band.update(zip(edges, found, strict=True))
-            return self._band[index], self._error_that_matters(self._band[index])
+            return self._band[index]
 
         return self._refined(untilted, measure, roughly)
 
@@ -276,10 +264,21 @@ class SimpleHypothesisTest:
             edges.append(self._with_infinite_weights(finite, seen=0.0))
         return edges
 
-    def _refined(
-        self, tilted: Tilted, measure: Callable[[], tuple[Tails, float]], roughly: bool
-    ) -> Tails:
-        tails, error = tilted.refined(measure, roughly)
+    def _at_data(self, tilted: Tilted) -> Tails:
+        self._cumulant_at_one = tilted.cumulants.item(1)
+        b, sb = tilted.at_point(0.0)
+        error = float(b.lower_rel_error + sb.lower_rel_error)
+        if self._aim is None:  # a limit needs no p0
+            error = max(error, float(b.upper_rel_error))
+        finite = Tails(float(sb.lower), float(b.lower), float(b.upper), error, self._q_at_origin)
+        return self._with_infinite_weights(finite, self.seen_only_sb)
+
+    def _refined(self, tilted: Tilted, measure: Callable[[], Tails], roughly: bool) -> Tails:
+        def with_error() -> tuple[Tails, float]:
+            tails = measure()
+            return tails, self._error_that_matters(tails)
+
+        tails, error = tilted.refined(with_error, roughly)
         if self._experience:
             self._experience.note(tilted.effort, error / self._rtol)
         return tails._replace(rough=True) if roughly and not error <= self._rtol else tails
@@ -296,10 +295,7 @@ class SimpleHypothesisTest:
         """The tails where the lower one of background only passes each level."""
         untilted, levels = self._untilted, self._finite_levels(levels)
         found = find_crossings(untilted, np.maximum(levels, _LOWEST_LEVEL), self._rtol, wanted)
-        smooth = (
-            isinstance(untilted.distribution, FourierSeries) and untilted.effort == FIRST_EFFORT
-        )
-        return self._completed(levels, found, smooth)
+        return self._completed(levels, found, untilted.is_smooth)
 
     def _finite_levels(self, levels: Floats) -> Floats:
         """The same levels, among the outcomes without an event of weight -inf."""

@@ -93,6 +93,11 @@ class Tilted:
         self._total = CompoundPoisson(total.weights, rates, total.origin, own_shifts, total.sigma)
         self.distribution = build(self._total, self._slopes, self._negligible, effort)
 
+    @property
+    def is_smooth(self) -> bool:
+        """Whether the first attempt at a plain series serves, so that no single outcome matters."""
+        return isinstance(self.distribution, FourierSeries) and self.effort == FIRST_EFFORT
+
     def log_scale(self, points: Floats) -> Floats:
         """K(c) - K(h) + r x: the logarithm of each hypothesis's density over the tilted one."""
         at_zero = self._cumulants[:, :1] - self.cumulants
@@ -180,16 +185,15 @@ class Tilted:
 def _cumulants(total: CompoundPoisson, tilt: Floats, hypotheses: Floats) -> Floats:
     """For each row, K(c) and then each K(h)."""
     if len(total.weights) < len(tilt):  # all rows share the exponentials of the hypotheses
-        return np.hstack(
-            [cumulant(total, tilt[:, None]), cumulant(total, np.atleast_2d(hypotheses))]
-        )
+        of_hypotheses = cumulant(total, np.atleast_2d(hypotheses))
+        return np.hstack([cumulant(total, tilt[:, None]), of_hypotheses])
     tilts = np.empty((len(tilt), 1 + hypotheses.shape[-1]))
     tilts[:, 0], tilts[:, 1:] = tilt, hypotheses
     return cumulant(total, tilts)
 
 
 def _untilted(sums: TailSums, log_scale: Any, slope: Any) -> LogTails:
-    """The formula above, for numbers or for arrays."""
+    """The formula at the top of this file, for numbers or for arrays."""
     # Ringing can take a vanishing tail below 0, by less than its error.
     beyond = larger(sums.beyond, 0.0)
     without_tie, with_tie, error, unshared_error = logs(

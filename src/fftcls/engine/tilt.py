@@ -101,7 +101,8 @@ def saddle_point(total: CompoundPoisson, target: PerRow) -> Floats:
     equation = _SaddlePointEquation(total, target)
     most_negative = row_min(total.weights, -TINY_FACTOR)
     most_positive = row_max(total.weights, TINY_FACTOR)
-    tilt, rates = 0.0, total.rates
+    tilt: PerRow = 0.0
+    rates = total.rates
     for _ in range(_MOST_STEPS):
         size, change, variance = newton = equation.newton_step(tilt, rates)
         squared_distance = variance * size * size

@@ -29,26 +29,36 @@ from fftcls.engine.simple_hypotheses import Tails
 from fftcls.errors import FitError
 from fftcls.fitting.failures import FailedFitError
 from fftcls.inference.asymptotic_estimates import estimated_tails
+from fftcls.inference.search_curve import (
+    SCATTER_OF_ESTIMATES,
+    SLOPE_RANGE,
+    CurvePoint,
+    bracket_of,
+    interpolated_root,
+    interpolation_error,
+    next_trial,
+    parabola_at,
+    slope_of,
+)
 from fftcls.likelihood.compiled import MU_INDEX
 
 TYPICAL_SLOPE = 1.4
-# These steer the search. The limit's error is reported whatever they are.
-_WIDEST_SEARCH = math.log(1e12)
-_MOST_STEPS = 120
-_SLOPE_RANGE = (0.02, 50.0)
 STEEPEST_SMOOTH = 2.0  # a steeper slope may be a jump, and must not shrink the error
-_CLOSE, _INTERPOLATED, _BRACKETED = 0.3, 0.8, 0.5  # shares of rtol at which each way ends
+
+# These are calibrated, and only steer the search. The limit's error is reported whatever they are.
+_WIDEST_SEARCH = math.log(1e12)  # in ln mu, from the first guess
+_LOWEST_RETREAT = 20.0  # the same, downwards from a mu with negative yields
+_MOST_STEPS = 120
+_GRID_STEP, _GRID_RANGE = math.log(1.25), math.log(1e3)  # where CLs may cross several times
 _CLOSE_ESTIMATE = 0.02  # the miss at which estimates have done what they can
-_SCATTER_OF_ESTIMATES = 0.002
+_LONGEST_LAST_STEP = 0.03  # the miss from which one precise test may lead to the limit
+_HALF_RUN = 0.2  # in ln mu, from there to the estimates that give the slope
 _NO_DEFICIT = math.log(0.5)  # ln CLb
 _SLOPE_PAST_EXCESS = 1.13  # of the miss against ln(mu - best fit), for a normal tail of 5 %
-_LONGEST_LAST_STEP, _HALF_RUN = 0.03, 0.2  # in the miss; and in ln mu, to measure the slope
-_GRID_STEP, _GRID_RANGE = math.log(1.25), math.log(1e3)  # where CLs may cross several times
-_SHARE_FOR_CLS, _MOST_DEPTH_COUNTED = 0.5, 3.0  # of rtol, the rest being for the search
-_LOWEST_RETREAT = 20.0  # in ln mu below the first guess, from negative yields
-# Calibrated, for the error of an interpolated limit: the largest miss to interpolate from, and the
-# share of that step that counts beyond the measured curvature.
-_LONGEST_INTERPOLATION, _STEP_IN_DOUBT = 0.03, 0.01
+# The shares of rtol at which a search ends: close to a point, between points, and at a jump.
+_CLOSE, _INTERPOLATED, _BRACKETED = 0.3, 0.8, 0.5
+_SHARE_FOR_CLS = 0.5  # of rtol, the rest being for the search
+_MOST_DEPTH_COUNTED = 3.0  # of -ln CLs, towards its tolerance
 
 SIGNAL_CANCELS = "the uncertainties can cancel the signal"
 
@@ -68,24 +78,6 @@ class Crossing(NamedTuple):
     slope: float  # of the miss
     tested_mu: float  # the nearest one that was evaluated
     why_missing: str = ""
-
-
-class _Point(NamedTuple):
-    log_mu: float
-    miss: float  # positive where mu is excluded
-    error: float  # of `miss`
-    is_smooth: bool
-    is_rough: bool
-
-    @property
-    def scatter(self) -> float:
-        """How far it may lie off its neighbours' curve. Estimates share most of their errors."""
-        return min(self.error, _SCATTER_OF_ESTIMATES) if self.is_rough else self.error
-
-    @property
-    def is_in_doubt(self) -> bool:
-        """Whether a precise test might fall on the other side of the level."""
-        return self.is_rough and not abs(self.miss) > self.error
 
 
 class LimitSearch:
@@ -109,7 +101,7 @@ class LimitSearch:
         self._with_band: list[float] = []
         # Its estimates are mostly the precise values, and so worth following further.
         is_asymptotic = isinstance(calculator, AsymptoticCalculator)
-        self._close_estimate = _SCATTER_OF_ESTIMATES if is_asymptotic else _CLOSE_ESTIMATE
+        self._close_estimate = SCATTER_OF_ESTIMATES if is_asymptotic else _CLOSE_ESTIMATE
 
     def test(self, mu: float) -> HypothesisTest:
         if mu not in self._tests:
@@ -140,7 +132,7 @@ class LimitSearch:
             beyond = sigmas * float(fits.fitter.errors(best, free_mu=True)[MU_INDEX])
             if 0 < beyond < best.mu:
                 slope = _SLOPE_PAST_EXCESS * (1 + best.mu / beyond)
-                return best.mu + beyond, min(slope, _SLOPE_RANGE[1])
+                return best.mu + beyond, min(slope, SLOPE_RANGE[1])
         return None
 
     def lowest_limit(self, outcome: int | None, guess: float) -> Crossing:
@@ -186,14 +178,14 @@ class LimitSearch:
             return Crossing(math.nan, math.nan, slope, guess, str(error))
 
     def _made_precise(
-        self, outcome: int | None, estimate: Crossing, points: list[_Point]
+        self, outcome: int | None, estimate: Crossing, points: list[CurvePoint]
     ) -> Crossing:
         """The limit from precise tests, mostly one. They start at the `estimate` from `points`."""
         nearest = points[0]
         if not nearest.is_rough and (found := self._converged([nearest], estimate.slope)):
             return found
 
-        def precise(log_mu: float) -> _Point:
+        def precise(log_mu: float) -> CurvePoint:
             test = self.test(math.exp(log_mu))
             if isinstance(test, EstimatingTest):  # the steeper CLs is, the less its error moves mu
                 test.loosen(min(max(estimate.slope, 1.0), STEEPEST_SMOOTH))
@@ -207,7 +199,7 @@ class LimitSearch:
         return found or self._iterate(precise, estimate.mu, estimate.slope, [first])
 
     def _last_step(
-        self, outcome: int | None, point: _Point, slope: float, estimates: list[_Point]
+        self, outcome: int | None, point: CurvePoint, slope: float, estimates: list[CurvePoint]
     ) -> Crossing | None:
         """From one precise point to the limit, if that is near enough for the tolerance.
 
@@ -222,13 +214,13 @@ class LimitSearch:
         if not (point.is_smooth and abs(point.miss) < _LONGEST_LAST_STEP):
             return None
 
-        def beside(side: int) -> _Point:
+        def beside(side: int) -> CurvePoint:
             for each in estimates:
                 if _HALF_RUN / 2 <= side * (each.log_mu - point.log_mu) <= 2 * _HALF_RUN:
                     return each
             return self._point(point.log_mu + side * _HALF_RUN, outcome, roughly=True)
 
-        slope, slope_error, curvature = _parabola(beside(-1), point, beside(1))
+        slope, slope_error, curvature = parabola_at(beside(-1), point, beside(1))
         if not 0 < slope < math.inf:
             return None
         step = -point.miss / slope
@@ -238,7 +230,11 @@ class LimitSearch:
         return _crossing(point.log_mu + step, point, slope, width=left)
 
     def _iterate(
-        self, point_at: Callable[[float], _Point], guess: float, slope: float, points: list[_Point]
+        self,
+        point_at: Callable[[float], CurvePoint],
+        guess: float,
+        slope: float,
+        points: list[CurvePoint],
     ) -> Crossing:
         """It adds to `points`, and leaves the best one first."""
         trial = math.log(guess)
@@ -246,7 +242,7 @@ class LimitSearch:
         for step in range(_MOST_STEPS):
             if points:
                 points.sort(key=lambda point: abs(point.miss))
-                slope, (low, high) = _slope(points, slope), _bracket(points, barrier)
+                slope, (low, high) = slope_of(points, slope), bracket_of(points, barrier)
                 if found := self._converged(points, slope):
                     return found
                 if high - low <= _BRACKETED * self._rtol:  # CLs jumps across the level
@@ -256,7 +252,7 @@ class LimitSearch:
                         )
                     above = next(point for point in points if point.log_mu == high)
                     return _crossing(high, above, slope, width=high - low)
-                trial = _next_trial(points, slope, low, high, step)
+                trial = next_trial(points, slope, low, high, step)
             if abs(trial - math.log(guess)) > _WIDEST_SEARCH:
                 break
             try:
@@ -279,16 +275,16 @@ class LimitSearch:
             )
         return _missing(points, "a free parameter can mimic the signal, or cancel it", guess)
 
-    def _converged(self, points: list[_Point], slope: float) -> Crossing | None:
+    def _converged(self, points: list[CurvePoint], slope: float) -> Crossing | None:
         best = points[0]
         if best.is_rough:
             is_close = abs(best.miss) <= self._close_estimate
-            return _crossing(_interpolated(points, slope), best, slope) if is_close else None
+            return _crossing(interpolated_root(points, slope), best, slope) if is_close else None
         is_close = abs(best.miss) <= _CLOSE * max(self._rtol * slope, best.error)
         if is_close and math.isfinite(best.error):
             return _crossing(best.log_mu - best.miss / slope, best, slope)
-        root = _interpolated(points, slope)
-        left = _interpolation_error(points, root, slope)
+        root = interpolated_root(points, slope)
+        left = interpolation_error(points, root, slope)
         if left + best.error / min(slope, STEEPEST_SMOOTH) <= _INTERPOLATED * self._rtol:
             return _crossing(root, best, slope, width=left)
         return None
@@ -301,7 +297,7 @@ class LimitSearch:
             estimate = estimated_tails(self.calculator, mu, outcome, self._depth)
         return estimate or (test.observed() if outcome is None else test.expected(outcome))
 
-    def _point(self, log_mu: float, outcome: int | None, roughly: bool = False) -> _Point:
+    def _point(self, log_mu: float, outcome: int | None, roughly: bool = False) -> CurvePoint:
         tails = self._tails(math.exp(log_mu), outcome, roughly)
         if roughly and outcome in self._shared_edges and log_mu not in self._with_band:
             self._with_band.append(log_mu)
@@ -312,7 +308,7 @@ class LimitSearch:
             )
         depth = -tails.log_cls
         miss = math.log(depth / self._depth) if depth > 0 else -math.inf
-        return _Point(log_mu, miss, tails.rel_error / self._depth, tails.smooth, tails.rough)
+        return CurvePoint(log_mu, miss, tails.rel_error / self._depth, tails.smooth, tails.rough)
 
 
 def rtol_of_cls(rtol: float, depth: float) -> float:
@@ -330,85 +326,12 @@ def _is_negative_yield(error: Exception) -> bool:
     return isinstance(error, NegativeYieldError)
 
 
-def _crossing(log_mu: float, at: _Point, slope: float, width: float = 0.0) -> Crossing:
+def _crossing(log_mu: float, at: CurvePoint, slope: float, width: float = 0.0) -> Crossing:
     distance = width or abs(log_mu - at.log_mu)
     error = at.error / min(slope, STEEPEST_SMOOTH) + distance
     return Crossing(math.exp(log_mu), error, slope, math.exp(at.log_mu))
 
 
-def _missing(points: list[_Point], why: str, guess: float = math.nan) -> Crossing:
+def _missing(points: list[CurvePoint], why: str, guess: float = math.nan) -> Crossing:
     tested = min((math.exp(point.log_mu) for point in points), default=guess)
     return Crossing(math.inf, 0.0, TYPICAL_SLOPE, tested, why)
-
-
-def _next_trial(points: list[_Point], slope: float, low: float, high: float, step: int) -> float:
-    """The interpolated root, kept within a growing stride and within the bracket."""
-    stride, best = 1.0 + step, points[0].log_mu
-    trial = min(max(_interpolated(points, slope), best - stride), best + stride)
-    if math.isinf(high):
-        return trial if trial > low else low + stride
-    if math.isinf(low):
-        return trial if trial < high else high - stride
-    is_slow = step > 3 and step % 2
-    return trial if low < trial < high and not is_slow else (low + high) / 2
-
-
-def _bracket(points: list[_Point], barrier: float) -> tuple[float, float]:
-    """The largest mu that is allowed, and the next one that is not, as logarithms."""
-    low = max((point.log_mu for point in points if point.miss < 0), default=-math.inf)
-    above = (point.log_mu for point in points if point.miss >= 0 and point.log_mu > low)
-    return low, min(barrier, min(above, default=math.inf))
-
-
-def _slope(points: list[_Point], default: float) -> float:
-    """From the best point to the next one that is clear of their errors."""
-    best = points[0]
-    for other in points[1:]:
-        rise, run = other.miss - best.miss, other.log_mu - best.log_mu
-        is_clear = abs(rise) > 5 * (best.scatter + other.scatter)
-        if math.isfinite(rise) and is_clear and rise * run > 0:
-            return min(max(rise / run, _SLOPE_RANGE[0]), _SLOPE_RANGE[1])
-    return default
-
-
-def _parabola(below: _Point, point: _Point, above: _Point) -> tuple[float, float, float]:
-    """At the middle `point`: the slope, its error, and the size of the second derivative."""
-    left, right = point.log_mu - below.log_mu, above.log_mu - point.log_mu
-    of_below, of_above = right / left / (left + right), left / right / (left + right)
-    slope = of_below * (point.miss - below.miss) + of_above * (above.miss - point.miss)
-    bend = (above.miss - point.miss) / right - (point.miss - below.miss) / left
-    curvature = 2 * abs(bend) / (left + right)
-    # The second derivative cancels in that slope. The next order is taken to be of its size.
-    of_points = of_below * below.error + of_above * above.error
-    of_points += abs(of_below - of_above) * point.error
-    return slope, of_points + curvature * left * right / 2, curvature
-
-
-def _interpolation_error(points: list[_Point], root: float, slope: float) -> float:
-    """How far `root` may be off. Only a smooth curve can be trusted between its points."""
-    best = points[0]
-    if len(points) < 3 or abs(best.miss) > _LONGEST_INTERPOLATION:
-        return math.inf
-    if any(point.is_rough or not point.is_smooth for point in points[:3]):
-        return math.inf
-    curvature = abs(root - (best.log_mu - best.miss / slope))
-    if not curvature:
-        return math.inf
-    return curvature + abs(root - best.log_mu) * (
-        _STEP_IN_DOUBT + points[1].error / abs(points[1].miss)
-    )
-
-
-def _interpolated(points: list[_Point], slope: float) -> float:
-    """The root of the parabola through the three best points, or else of the line."""
-    best = points[0]
-    linear = best.log_mu - best.miss / slope
-    if len(points) < 3 or not math.isfinite(points[2].miss):
-        return linear
-    three = points[:3]
-    if min(abs(a.miss - b.miss) - 20 * a.scatter for a in three for b in three if a is not b) <= 0:
-        return linear
-    curved = sum(
-        a.log_mu * math.prod(b.miss / (b.miss - a.miss) for b in three if b is not a) for a in three
-    )
-    return curved if abs(curved - linear) < abs(linear - best.log_mu) else linear
