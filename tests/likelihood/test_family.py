@@ -23,7 +23,6 @@ from fftcls.model.parts import (
     Variation,
 )
 
-SIZES = {"a": 3, "b": 2}
 SHARED = ("t0", "t1", "t2", "t3")
 KINDS = ("yields", "rates", "shapes", "Combine shapes", "constraints", "MC errors")
 
@@ -48,11 +47,11 @@ def shapes(rng, yields, as_combine):
     return Morphing(variations, floor=0.8 * yields.min(), total=yields.sum())
 
 
-def model(seed, kinds):
+def model(seed, kinds, sizes):
     """The backgrounds come from `common`, and the signals from `rng`."""
     common, rng = np.random.default_rng(0), np.random.default_rng(seed)
     parameters, channels = [Parameter(t, Normal(), 0.0, -5, 5) for t in SHARED], []
-    for name, size in SIZES.items():
+    for name, size in zip("ab", sizes, strict=True):
         own, lite, shifts = (tuple(f"{p}{name}{i}" for i in range(size)) for p in "gzs")
         yields = common.uniform(5, 20, size)
         morphing = shapes(common, yields, "Combine shapes" in kinds)
@@ -82,9 +81,9 @@ def model(seed, kinds):
 
 
 @pytest.mark.parametrize("kinds", [*([kind] for kind in KINDS), KINDS[:3], KINDS], ids=", ".join)
-@pytest.mark.parametrize("free_mu", [False, True])
-def test_each_row_has_the_yields_and_the_newton_step_of_its_model(kinds, free_mu):
-    models = [model(seed, kinds) for seed in range(1, 7)]
+@pytest.mark.parametrize(("free_mu", "sizes"), [(False, (3, 2)), (True, (3, 2)), (False, (3, 3))])
+def test_each_row_has_the_yields_and_the_newton_step_of_its_model(kinds, free_mu, sizes):
+    models = [model(seed, kinds, sizes) for seed in range(1, 7)]
     assert all(all_but_signals(each) == all_but_signals(models[0]) for each in models)
     family, rng = Family(models), np.random.default_rng(9)
     rows = np.array([3, 0, 5, 5, 1, 2, 4])

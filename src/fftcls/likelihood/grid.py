@@ -61,7 +61,7 @@ class Grid:
         """Sum the cells of each column."""
         if len(self.channels) == self.bins:
             return per_cell
-        if len(self._equal_runs) == 1:  # a matrix product is the fastest sum
+        if per_cell.ndim == 3 and len(self._equal_runs) == 1:  # a matrix product is the fastest sum
             size = self.channels[0].size
             return (per_cell.reshape(-1, size) @ self._ones[:size]).reshape(-1, *self.columns)
         return np.add.reduceat(per_cell, self._starts, axis=2)
