@@ -27,6 +27,7 @@ from fftcls.fitting.minima import (
 from fftcls.fitting.newton import Minimum
 from fftcls.fitting.objective import Objective
 from fftcls.fitting.profile_likelihood import ProfileLikelihood
+from fftcls.fitting.rows import joined
 from fftcls.fitting.trial_starts import propose_jumps
 from fftcls.likelihood.compiled import Dataset, as_points, likelihood_of, split_points
 from fftcls.likelihood.family import Family
@@ -289,7 +290,7 @@ class RowFits:
             origins = np.array([row for row, _ in anchors])
             starts = np.array([theta for _, theta in anchors])
             carried = self._fitter.nearest(found.fits.mu[origins], starts, origins)
-            fits = FittedMany._make(map(np.concatenate, zip(fits, carried, strict=True)))
+            fits = joined([fits, carried])
             rows = np.concatenate([rows, origins])
         effort = FOR_THE_LOWEST if self._family.layout.is_additive else THOROUGH
         found.put_minima(self._fitter.minima(fits, rows, False, effort))
