@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from fftcls.arrays import Floats
@@ -21,9 +19,6 @@ from fftcls.plot.canvas import GREY, RED, Artists, Target, scaled
 from fftcls.plot.labels import axis_title
 from fftcls.results.cross_sections import CrossSection, CrossSectionLimits, cross_section_limits
 from fftcls.results.scan_result import Ranges, ScanResult
-
-if TYPE_CHECKING:
-    pass
 
 
 def limits(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -14,9 +14,6 @@ from fftcls.plot.bands import (
 )
 from fftcls.plot.canvas import BLUE, RED, Artists, Target, scaled
 from fftcls.results.scan_result import ScanResult
-
-if TYPE_CHECKING:
-    pass
 
 _LEAST_P0 = 1e-280  # a logarithmic axis needs room below its smallest value
 _DEEPEST_EXPECTED = 8  # sigmas
