@@ -237,7 +237,7 @@ def test_no_new_field_of_a_model_escapes_the_comparison():
 
 
 def test_the_warning_names_the_points_that_were_checked_with_toys(single_calls, monkeypatch):
-    monkeypatch.setattr("fftcls.inference.upper_limits._TOLERANCES", {None: (1e-4, 2e-4)})
+    monkeypatch.setattr("fftcls.inference.approximation_check._TOLERANCES", {None: (1e-4, 2e-4)})
     models = family()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

@@ -10,8 +10,9 @@ from typing import NamedTuple
 from fftcls.display.methods import ASIMOV_DATA, PROFILE_APPROXIMATES, method_remark
 from fftcls.display.scan_tables import scan_report
 from fftcls.display.tables import Report, Table, first_few
-from fftcls.display.words import BAND_LABELS, digits_within, number, percent
+from fftcls.display.words import digits_within, number, percent
 from fftcls.errors import FftclsError
+from fftcls.results.band import BAND_LABELS
 from fftcls.results.point_results import (
     Band,
     DiscoveryResult,

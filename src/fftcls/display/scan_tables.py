@@ -9,7 +9,8 @@ import numpy as np
 from fftcls.arrays import Floats
 from fftcls.display.methods import ASIMOV_DATA, PROFILE_APPROXIMATES, method_remark
 from fftcls.display.tables import Report, Table, abridged, first_few
-from fftcls.display.words import BAND_LABELS, counted, digits_within, number, percent
+from fftcls.display.words import counted, digits_within, number, percent
+from fftcls.results.band import BAND_LABELS
 from fftcls.results.scan_result import Ranges, ScanResult
 
 _MOST_POINTS = 20

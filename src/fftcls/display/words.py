@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 
-BAND_LABELS = ("-2 sigma", "-1 sigma", "median", "+1 sigma", "+2 sigma")
 _MOST_DECIMALS = 7
 
 

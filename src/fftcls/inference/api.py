@@ -12,10 +12,11 @@ from fftcls.calculators.options import checked_cl, checked_mu, checked_options, 
 from fftcls.engine.simple_hypotheses import BAND_SIGMAS, Tails
 from fftcls.errors import InputWarning
 from fftcls.inference.calculation import Calculation
-from fftcls.inference.upper_limits import MEDIAN, UpperLimits
+from fftcls.inference.upper_limits import UpperLimits
 from fftcls.lazy import Lazy
 from fftcls.model.model import Model, as_model
 from fftcls.model.parts import ChannelParts
+from fftcls.results.band import MEDIAN
 from fftcls.results.point_results import (
     Band,
     DiscoveryResult,

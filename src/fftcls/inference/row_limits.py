@@ -20,7 +20,8 @@ from fftcls.calculators.many_signals.row_tests import AsymptoticRows, ProfileRow
 from fftcls.calculators.options import Options
 from fftcls.engine.simple_hypotheses import BAND_SIGMAS
 from fftcls.inference.limit_search import STEEPEST_SMOOTH, rtol_of_cls
-from fftcls.inference.upper_limits import FLAT_SLOPE, MEDIAN, PROBES
+from fftcls.inference.upper_limits import FLAT_SLOPE, PROBES
+from fftcls.results.band import MEDIAN
 
 # These steer the search. The limit's error is reported whatever they are.
 _MOST_STEPS, _LONGEST_STEP = 10, 1.0

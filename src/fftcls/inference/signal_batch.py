@@ -19,8 +19,8 @@ from fftcls.calculators.many_signals.row_tests import AsymptoticRows, ProfileRow
 from fftcls.calculators.options import Options
 from fftcls.engine.simple_hypotheses import BAND_SIGMAS
 from fftcls.inference.row_limits import RowLimits
-from fftcls.inference.upper_limits import MEDIAN
 from fftcls.model.model import Model
+from fftcls.results.band import MEDIAN
 
 _BAND = range(len(BAND_SIGMAS))
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from scipy.special import ndtri
@@ -19,16 +19,17 @@ from fftcls.calculators.choice import choose_calculator
 from fftcls.calculators.options import DEFAULT_RTOL, Options
 from fftcls.calculators.protocol import HypothesisTest
 from fftcls.engine.simple_hypotheses import BAND_SIGMAS
-from fftcls.errors import FitError, listed
+from fftcls.errors import FitError
+from fftcls.inference.approximation_check import approximation_warning, limits_in_words
 from fftcls.inference.calculation import Calculation
 from fftcls.inference.limit_search import SIGNAL_CANCELS, Crossing, LimitSearch, rtol_of_cls
+from fftcls.results.band import BAND_LABELS, MEDIAN
 from fftcls.results.point_results import Curve
 
 if TYPE_CHECKING:
     from fftcls.calculators.frequentist.frequentist_calculator import FrequentistCalculator
+    from fftcls.calculators.profile.profile_calculator import ProfileCalculator
 
-MEDIAN = 2
-_EDGE_NAMES = ("-2 sigma", "-1 sigma", "median", "+1 sigma", "+2 sigma")
 _EDGE_RATIO = 1.35  # a first guess at that of neighbouring edges of the band
 _NARROWING = 0.85  # a first guess at how the steps between edges shrink towards the lower end
 _ROUGH_RTOL = 1e-2  # of the search that starts a costly one
@@ -40,12 +41,6 @@ _FAR_BEYOND_SCALE = 1e6  # times a detectable signal: only there is that looked 
 FLAT_SLOPE = 0.8  # of ln(-ln CLs) against ln mu. Below 1, uncertainties on the signal matter
 PROBES = (1.5, 4.0)  # the multiples of a limit that are tested for being excluded too
 _PROBES_WITH_INTERFERENCE = tuple(1.25**step for step in range(1, 32))
-
-# The differences between toys and `profile` that are harmless, and that must not be missed.
-_TOLERANCES = {None: (0.02, 0.05), MEDIAN: (0.02, 0.05), 1: (0.06, 0.15)}
-POOR_APPROXIMATION = "the method profile is a poor approximation"
-_EXCESS = 1.0  # q0, below which the band needs no check of its own
-_MOST_TO_CHECK = 2000  # parameters that act on several bins. Beyond, the check takes minutes
 
 _FAR, _NEGATIVE_YIELD = 1e3, "at a larger mu, a negative signal would outweigh the background"
 
@@ -140,7 +135,7 @@ class UpperLimits:
         assert self._rough is not None
         hint = self._searched(self._rough, outcome, guess)
         start = hint.tested_mu if hint.why_missing else hint.mu
-        name = "observed" if outcome is None else _EDGE_NAMES[outcome]
+        name = "observed" if outcome is None else BAND_LABELS[outcome]
         with calculator.workers.showing(f"{name} limit"):
             root = calculator.limit(outcome, start, hint.slope, -self._depth, self._cancels)
         if math.isinf(root.x):
@@ -191,7 +186,7 @@ class UpperLimits:
             missing = {outcome: each for outcome, each in crossings.items() if is_missing(each.mu)}
             if missing:
                 why = next(iter(missing.values())).why_missing.rstrip(".")
-                self._calculation.warn(f"{_named(list(missing))} is {verdict}: {why}.")
+                self._calculation.warn(f"{limits_in_words(list(missing))} is {verdict}: {why}.")
 
     def _check_larger_mu(self, outcome: int | None, crossing: Crossing) -> None:
         """An upper limit claims that all larger mu are excluded."""
@@ -204,7 +199,7 @@ class UpperLimits:
         search = self._rough or self._search
         if allowed := search.first_allowed(outcome, [crossing.mu * each for each in factors]):
             self._calculation.warn(
-                f"CLs rises above {1 - self._cl:.3g} again beyond {_named([outcome])}: "
+                f"CLs rises above {1 - self._cl:.3g} again beyond {limits_in_words([outcome])}: "
                 f"mu = {allowed:.3g} is not excluded. Quote the excluded range, from tests at "
                 "several values of mu, and not an upper limit."
             )
@@ -216,39 +211,15 @@ class UpperLimits:
         return max(self._search.calculator.fits.fitted_mus()) > limit
 
     def _check_approximation(self, crossings: dict[int | None, Crossing]) -> None:
-        from fftcls.calculators.profile.accuracy import Tolerance, deviation_beyond
-        from fftcls.calculators.profile.profile_calculator import ProfileCalculator
-
-        calculation, calculator, found = self._calculation, self._search.calculator, []
-        assert isinstance(calculator, ProfileCalculator)
-        if len(self._likelihood.layout.shared) > _MOST_TO_CHECK:
-            calculation.warn(
-                f"with over {_MOST_TO_CHECK:,} nuisance parameters, profile's limits are not "
-                "checked against toys. For the exact result, use --method frequentist."
-            )
-            return
-        for outcome, crossing in crossings.items():
-            if self._needs_check(outcome):
-                at = crossing.tested_mu if crossing.rel_error < 1e-3 else crossing.mu
-                tolerance, seed = Tolerance(*_TOLERANCES[outcome]), calculation.options.seed
-                deviation = deviation_beyond(
-                    tolerance, calculator, outcome, at, crossing.slope, -self._depth, seed
-                )
-                if deviation is not None:
-                    found.append(f"{_named([outcome])} {deviation.in_words()}")
-        if found:
-            calculation.warn(
-                f"{POOR_APPROXIMATION} for this model: a quick check with toys puts "
-                f"{listed(found)}. For the exact result, use --method frequentist."
-            )
-
-    def _needs_check(self, outcome: int | None) -> bool:
-        """Without an excess the data resemble the median, so their check stands for it."""
-        if outcome is None or outcome not in _TOLERANCES:
-            return outcome is None
-        if outcome == MEDIAN and self._calculation.is_blind:
-            return True
-        return self._search.calculator.fits.q0() > _EXCESS
+        calculator = cast("ProfileCalculator", self._search.calculator)
+        limits = {
+            # Where the fits are known already, if that is near enough.
+            outcome: (each.tested_mu if each.rel_error < 1e-3 else each.mu, each.slope)
+            for outcome, each in crossings.items()
+        }
+        seed = self._calculation.options.seed
+        if warning := approximation_warning(calculator, limits, -self._depth, seed):
+            self._calculation.warn(warning)
 
     def curve(self) -> Curve:
         """CLs at the centres of even bins, from 0 to a little beyond the largest limit."""
@@ -278,12 +249,3 @@ class UpperLimits:
                     observed.append([tails.log_cls, tails.log_clsb, tails.log_clb])
         cls, clsb, clb = (None, None, None) if calculation.is_blind else np.exp(observed).T
         return Curve(mu=mus, cls=cls, clsb=clsb, clb=clb, cls_expected=np.array(expected))
-
-
-def _named(outcomes: list[int | None]) -> str:
-    if outcomes == [None]:
-        return "the observed limit"
-    if outcomes == [MEDIAN]:
-        return "the median expected limit"
-    edges = (_EDGE_NAMES[index] for index in outcomes if index is not None)
-    return f"the expected limit at {listed(edges)}"

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fftcls.arrays import Floats
-from fftcls.display.words import BAND_LABELS, digits_within, percent
+from fftcls.display.words import digits_within, percent
 from fftcls.errors import InputError
+from fftcls.results.band import BAND_LABELS
 from fftcls.results.contours import CONTOURS, spans_a_plane
 from fftcls.results.cross_sections import CrossSection, at_masses, cross_section_limits
 from fftcls.results.model_independent_result import ModelIndependentResult

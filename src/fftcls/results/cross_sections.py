@@ -17,7 +17,7 @@ import numpy as np
 
 from fftcls.arrays import Floats
 from fftcls.errors import InputError, listed
-from fftcls.results.scan_result import MEDIAN
+from fftcls.results.band import MEDIAN
 
 if TYPE_CHECKING:
     from fftcls.results.scan_result import Ranges, ScanResult

@@ -11,11 +11,11 @@ import numpy as np
 
 from fftcls.arrays import Floats
 from fftcls.lazy import Lazy
+from fftcls.results.band import MEDIAN
 from fftcls.results.point_results import Result
 
 Point: TypeAlias = float | tuple[float, float] | str
 Ranges: TypeAlias = tuple[tuple[float, float], ...]
-MEDIAN = 2  # its column in a band
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

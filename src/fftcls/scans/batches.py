@@ -17,7 +17,7 @@ import numpy as np
 from fftcls.calculators.options import Options
 from fftcls.errors import FftclsError, PrecisionWarning
 from fftcls.executors import completed
-from fftcls.inference.upper_limits import POOR_APPROXIMATION
+from fftcls.inference.approximation_check import POOR_APPROXIMATION
 from fftcls.likelihood.family import all_but_signals
 from fftcls.model.model import Model
 from fftcls.scans.scan_points import ScanPoints

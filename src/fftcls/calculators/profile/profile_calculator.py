@@ -35,6 +35,7 @@ from fftcls.calculators.protocol import Excess
 from fftcls.engine.simple_hypotheses import BAND_SIGMAS, Tails
 from fftcls.fitting.profile_likelihood import ProfileLikelihood
 from fftcls.likelihood.compiled import Likelihood
+from fftcls.results.band import MEDIAN
 from fftcls.results.point_results import Distributions, ExpectedSignificance, Fit
 
 # Calibrated against toys: how far ln CLs+b may lie above its value for the ratio of mu to the best
@@ -43,7 +44,6 @@ _LARGEST_RISE = 0.15
 # These three are chosen.
 CLEAR_DEFICIT = math.log(0.25)  # ln CLb below which the best fit is taken to be 0, unfitted
 NEAREST_ALTERNATIVE = 0.9  # of mu: a best fit that is nearer gives no direction to the ratio
-_MEDIAN = BAND_SIGMAS.index(0.0)
 _FAINT_FOR_FITS = 1e-2  # of a detectable signal: the least that two fits can tell apart
 
 
@@ -127,8 +127,8 @@ class ProfileTest:
                 self._edges[index] = self._lower_edges([index])[0]
             else:
                 # The true CLs rises with the edge, which two different statistics need not show.
-                median = self.expected(_MEDIAN)
-                for each, edge in enumerate(self._lower_edges(range(_MEDIAN))):
+                median = self.expected(MEDIAN)
+                for each, edge in enumerate(self._lower_edges(range(MEDIAN))):
                     self._edges[each] = edge if edge.log_cls <= median.log_cls else median
         return self._edges[index]
 
