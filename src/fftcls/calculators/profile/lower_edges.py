@@ -28,8 +28,6 @@ from fftcls.calculators.profile.fitted_hypotheses import FIT_NOISE, beyond_noise
 from fftcls.calculators.pseudo_experiments.hypotheses import Hypothesis, Toys
 from fftcls.engine.compound_poisson import CompoundPoisson, equal_groups
 from fftcls.engine.crossing import Wanted, find_crossings
-from fftcls.engine.effort import FIRST_EFFORT
-from fftcls.engine.fourier_series import FourierSeries
 from fftcls.engine.simple_hypotheses import BOTH, Tails
 from fftcls.engine.tails import Tilted
 from fftcls.engine.tilt import saddle_point, tilt_to_depth
@@ -128,11 +126,14 @@ def _tails(
         return float(found.lower), float(found.lower_rel_error)
 
     log_clsb, tail_error = under_signal.refined(tail)
-    is_smooth = (
-        isinstance(under_background.distribution, FourierSeries)
-        and under_background.effort == FIRST_EFFORT
+    return Tails(
+        log_clsb,
+        log_clb,
+        math.nan,
+        max(quantile_error, tail_error),
+        math.nan,
+        under_background.is_smooth,
     )
-    return Tails(log_clsb, log_clb, math.nan, max(quantile_error, tail_error), math.nan, is_smooth)
 
 
 def log_ratio_statistic(null: Hypothesis, other: Hypothesis, origin: Toys) -> LinearStatistic:
