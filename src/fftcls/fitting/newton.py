@@ -16,6 +16,7 @@ it, not as it came out: a straight step always leaves the curved valley of such 
 
 from __future__ import annotations
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +33,7 @@ TOLERANCE = 1e-8
 
 # Fits go in step in chunks whose derivatives, and whose Hessians, stay in the processor's cache.
 _CHUNK_VALUES, _CHUNK_ENTRIES = 2_000_000, 250_000
+_LARGE_BATCH, _KEPT_BYTES = 16, 48_000_000
 _LEAST_TOLERANCE = 1e-17  # what rounding allows
 _SMALL_COUNT = 0.1  # a smaller one is fitted as closely as if it were this large
 _LAST_MOVE = 1e-3  # the largest last step beside 1 + |value|, for parameters that hardly count
@@ -86,12 +88,24 @@ def minimise(
     """
     layout, count = objective.likelihood.layout, len(start)
     size = min(_CHUNK_VALUES // layout.footprint, _CHUNK_ENTRIES // len(layout.shared) ** 2)
+    if count >= _LARGE_BATCH:
+        _keep_freed_memory()
     found = Minimum(start.copy(), np.empty(count), np.zeros(count, bool))
     for rows in chunks(count, size):
         own = objective if len(rows) == count else objective.take(rows)
         guess = None if residuals is None else residuals[rows]
         _minimise_in_step(own, found, rows, box.take(rows), stopping, guess, ceiling, ridges)
     return found
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """Have the arrays of one step reused in the next, where glibc's malloc would give them back.
+
+    It keeps twice the largest block that was ever freed. Without this, up to a third of a batch's
+    time goes into fetching the same pages from the system again.
+    """
+    np.empty(_KEPT_BYTES // 2, np.uint8)
 
 
 def _minimise_in_step(
