@@ -171,3 +171,17 @@ def test_fits_that_are_begun_together_end_as_they_do_alone(seed):
     # These Asimov data are made before the data are fitted at mu, and so get no start from there.
     first = ProfileLikelihood(likelihood).background_asimov().at(2.0)
     assert together.background_asimov().at(2.0).nll == pytest.approx(first.nll, abs=1e-6)
+
+
+@pytest.mark.parametrize("measured", [-5.1, -5.2, -5.3])
+@pytest.mark.parametrize("start", [-0.4, -1.3])
+def test_two_minima_on_one_side_are_told_apart(measured, start):
+    """An empty bin holds z back, and the interpolation bends between -0.4 and -1.3."""
+    morphing = Morphing((Variation("z", floats(4), floats(4)),))
+    likelihood = Likelihood(counting([1], [5], None, (), [unit_normal("z")], morphing=morphing))
+    data = Dataset(floats(0), floats(measured))
+    values = likelihood.nll(0.0, np.linspace(-3, 1, 40_001)[:, None], data)
+    assert ((values[1:-1] < values[2:]) & (values[1:-1] < values[:-2])).sum() == 2
+    fitter = Fitter(likelihood, data)
+    lowest = fitter.minima([fitter.fit(0.0, floats(start))])[0]
+    assert lowest.nll == pytest.approx(values.min(), abs=1e-6)

@@ -33,6 +33,10 @@ _LEAST_JUMP = 0.75  # in widths, to a start on the same side of the nominal valu
 _LEAST_MIRROR = 1.0  # in widths, from the nominal value to the preferred start on its other side
 _PROBE = 1.5  # in widths: a first look at the yields, on either side of the nominal value
 _LEAST_CONCAVITY = 0.2  # of r.nu over that range; B_k is concave from about 0.8 on
+# The smooth |t| of an interpolation bends backwards near |t| = 0.8. So a parameter that is this
+# convex over the whole range has a concave *shoulder* there, with room for a minimum on each side.
+_SHOULDER_CONCAVITY = -2.0
+_SHOULDER, _NEAR_SHOULDER, _BEYOND_SHOULDER = 0.8, 0.6, 0.3  # in widths
 _WORTH_KEEPING = 2.0  # in -ln L, above the minimum that a jump starts from
 _SHARE_IN_DOUBT = 0.1  # of its parabola, by which B_k may be too high since effects multiply
 _CHUNK_VALUES = 2_000_000  # in an array of points or yields
@@ -67,6 +71,7 @@ class _Curves(NamedTuple):
     centre: Floats
     width: Floats
     grid: Floats
+    crossing: Mask  # the values across the nominal one, or across a shoulder
     bounds: Floats  # B_k; NaN where no trial should start
     parabola: Floats
 
@@ -80,10 +85,9 @@ def propose_jumps(
     """
     if (curves := _curves(objective, points, box)) is None:
         return Jumps(*np.empty((2, 0), np.intp), *np.empty((2, 0)))
-    rows, parameters, here, centre, width, grid, bounds, parabola = curves
+    rows, parameters, here, centre, width, grid, crossing, bounds, parabola = curves
     if heights is not None:
         bounds, parabola = bounds + heights[rows, None], parabola * (heights[rows, None] == 0)
-    crossing = (grid - centre) * (here - centre) <= 0
     far = ~crossing & (bounds < -SAME_NLL) & (np.abs(grid - here) > _LEAST_JUMP * width)
     begins, joins, can_start = (
         far | crossing & (bounds < share * parabola - SAME_NLL)
@@ -101,7 +105,9 @@ def propose_jumps(
     best = by_side[side, pair].argmin(axis=-1)
     start, here, centre = grid[pair, best], here[pair, 0], centre[pair, 0]
     halfway = (start + here) / 2
-    centre_first = crossing[pair, best] & (np.abs(centre - here) < np.abs(halfway - here))
+    centre_first = ((start - centre) * (here - centre) <= 0) & (
+        np.abs(centre - here) < np.abs(halfway - here)
+    )
     return Jumps(rows[pair], parameters[pair], start, np.where(centre_first, centre, halfway))
 
 
@@ -118,7 +124,10 @@ def _curves(objective: Objective, points: Floats, box: Box) -> _Curves | None:
     nonlinear = likelihood.nonlinear
     yields = likelihood.yields(*split_points(points))
     residuals = objective.residuals_of(yields)
-    suspect = _concavity(likelihood, likelihood.typical(points), residuals) > _LEAST_CONCAVITY
+    concavity = _concavity(likelihood, likelihood.typical(points), residuals)
+    pulls = np.abs(points[:, nonlinear.positions] - nonlinear.centre) / nonlinear.width
+    has_shoulder = (concavity < _SHOULDER_CONCAVITY) & (np.abs(pulls - _SHOULDER) < _NEAR_SHOULDER)
+    suspect = (concavity > _LEAST_CONCAVITY) | has_shoulder
     suspect |= np.isinf(nonlinear.sigma)
     suspect &= (box.low < box.high)[:, nonlinear.positions]
     rows, which = np.nonzero(suspect)
@@ -132,7 +141,12 @@ def _curves(objective: Objective, points: Floats, box: Box) -> _Curves | None:
     grid = np.clip(centre + width * _GRID, low, high)
     bounds = _lower_bounds(objective, points, yields, residuals, rows, parameters, grid)
     parabola = 0.5 * ((grid - here) / sigma) ** 2
-    return _Curves(rows, parameters, here, centre, width, grid, bounds, parabola)
+    shoulder = centre + np.sign(here - centre) * _SHOULDER * width
+    is_beyond = (grid - shoulder) * np.sign(shoulder - here) > _BEYOND_SHOULDER * width
+    crossing = ((grid - centre) * (here - centre) <= 0) | is_beyond & has_shoulder[
+        rows, which, None
+    ]
+    return _Curves(rows, parameters, here, centre, width, grid, crossing, bounds, parabola)
 
 
 def _concavity(likelihood: Likelihood, typical: Floats, residuals: Floats) -> Floats:
