@@ -1,7 +1,7 @@
 """Points that are computed as a batch must be what the single calls give."""
 
 import dataclasses
-import warnings
+import re
 from concurrent.futures import ThreadPoolExecutor
 
 import hist
@@ -11,6 +11,7 @@ import pytest
 import fftcls
 from fftcls import Channel, Covariance, FreeNorm, MCStats, Model, Rate, Shape, Sideband
 from fftcls.calculators.options import checked_options
+from fftcls.inference.approximation_check import POOR_APPROXIMATION
 from fftcls.inference.signal_batch import BatchedLimits
 from fftcls.likelihood.family import all_but_signals
 from fftcls.model import correlated_shifts, parts
@@ -176,7 +177,8 @@ def test_signals_with_their_own_variations_get_the_minima_and_warnings_of_single
     method, single_calls, monkeypatch
 ):
     models = {seed: patched(seed) for seed in range(FEWEST_POINTS)}
-    scan = fftcls.scan(models, compute="cls", method=method)
+    with pytest.warns(fftcls.PrecisionWarning, match="second minimum"):
+        scan = fftcls.scan(models, compute="cls", method=method)
     band = scan.cls_expected
     assert len(single_calls) <= 2
     monkeypatch.setattr("fftcls.scans.batches.FEWEST_POINTS", 1000)
@@ -236,16 +238,38 @@ def test_no_new_field_of_a_model_escapes_the_comparison():
     assert sizes == [17, 8, 1, 2, 6]
 
 
-def test_the_warning_names_the_points_that_were_checked_with_toys(single_calls, monkeypatch):
-    monkeypatch.setattr("fftcls.inference.approximation_check._TOLERANCES", {None: (1e-4, 2e-4)})
-    models = family()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        scan = fftcls.scan(models)
-    checked = ", ".join(f"'{mass}'" for mass, each in models.items() if each in single_calls)
-    assert 2 < len(single_calls) <= 8
-    assert any(f"That was made at {checked}, which" in text for text in scan.warnings)
-    assert models[int(np.argmin(np.abs(np.log(scan.observed))))] in single_calls
+def test_each_limit_of_a_small_batch_is_checked_with_toys(single_calls):
+    rates = [Rate("s", 1.3, samples="signal"), Rate("b", 3.0, samples="background")]
+    models = {
+        n: Model(Channel(signal=[3 + 0.1 * n, 2], background=[3, 2], data=[3, 2]), rates)
+        for n in range(FEWEST_POINTS)
+    }
+    with pytest.warns(fftcls.PrecisionWarning, match="poor approximation") as given:
+        fftcls.scan(models)
+    assert not single_calls
+    assert len(given) == 1
+    # Toys put them about 5 % higher, which lies near the threshold for a few.
+    assert int(re.search(r"and (\d+) more", str(given[0].message))[1]) >= 10
+    with pytest.warns(fftcls.PrecisionWarning, match="poor approximation"):
+        fftcls.upper_limit(models[0])
+
+
+def test_the_unchecked_limits_of_a_large_batch_are_named_if_any_check_is_poor(monkeypatch):
+    checked = []
+
+    def check(batch, row):
+        checked.append(row)
+        return [POOR_APPROXIMATION] if len(checked) == 10 else []
+
+    monkeypatch.setattr("fftcls.inference.signal_batch.MOST_CHECKED", 10)
+    monkeypatch.setattr(BatchedLimits, "approximation_warnings", check)
+    with pytest.warns(fftcls.PrecisionWarning):
+        scan = fftcls.scan(family())
+    assert len(set(checked)) == 10
+    assert np.argmin(np.abs(np.log(scan.observed))) in checked
+    first = min(set(range(FEWEST_POINTS)) - set(checked))
+    [text] = [text for text in scan.warnings if "made at 10 of the 20 points" in text]
+    assert text.startswith(f"points {first}; ")
 
 
 def test_batches_work_with_a_checkpoint_workers_and_loaders(tmp_path, single_calls):

@@ -6,23 +6,29 @@ None, and the single call must be made. So it is for a limit that would come wit
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from fftcls.arrays import Floats
+from fftcls.arrays import Floats, Indices
 from fftcls.calculators.many_signals.row_fits import SharedBackground
 from fftcls.calculators.many_signals.row_tails import Precision
 from fftcls.calculators.many_signals.row_tests import AsymptoticRows, ProfileRows, RowTests
 from fftcls.calculators.options import Options
+from fftcls.calculators.profile.profile_calculator import ProfileCalculator
 from fftcls.engine.simple_hypotheses import BAND_SIGMAS
+from fftcls.inference.approximation_check import approximation_warning
+from fftcls.inference.limit_search import rtol_of_cls
 from fftcls.inference.row_limits import RowLimits
+from fftcls.likelihood.compiled import likelihood_of
 from fftcls.model.model import Model
 from fftcls.results.band import MEDIAN
 
 _BAND = range(len(BAND_SIGMAS))
+MOST_CHECKED = 64  # chosen: so many checks take about as long as a batch of 1,000 small limits
 
 
 class Observed(NamedTuple):
@@ -76,20 +82,20 @@ class BatchedTests:
 
 
 class BatchedLimits:
-    """As `upper_limit`, but without the toys with which that checks a limit of `profile`.
+    """As `upper_limit`, but the check of `profile` with toys is left to `approximation_warnings`.
 
-    `to_check` are the few models that stand for all in that check. Their results are None.
+    `to_check` are the rows that should get it.
     """
 
     def __init__(self, models: Sequence[Model], cl: float, options: Options) -> None:
+        self._models, self._options, self._log_level = models, options, math.log1p(-cl)
         with np.errstate(all="ignore"):
             shared = SharedBackground(models, searches_later=True)
-            found = RowLimits(shared, cl, options).find()
+            self._found = found = RowLimits(shared, cl, options).find()
             self.to_check: list[int] = []
             if options.method == "profile":
                 observed = found.get(None, found[MEDIAN])
                 self.to_check = _rows_to_check(shared, observed.mu, found[MEDIAN].mu)
-        shared.doubtful[self.to_check] = True
         values = np.array([found[index].mu for index in _BAND]).T
         errors = np.array([found[index].rel_error for index in _BAND]).T
         self.expected = _expected(values, errors, shared)
@@ -97,17 +103,40 @@ class BatchedLimits:
         if not shared.is_blind:
             self.observed = _observed(found[None].mu, found[None].rel_error, shared)
 
+    def approximation_warnings(self, row: int) -> list[str]:
+        """Those of the single call: about the observed limit, and about the band."""
+        rtol, seed = rtol_of_cls(self._options.rtol, -self._log_level), self._options.seed
+        calculator = ProfileCalculator(likelihood_of(self._models[row]), rtol)
+        limits = {
+            outcome: (float(each.mu[row]), float(each.slope[row]))
+            for outcome, each in self._found.items()
+        }
+        groups: list[Sequence[int | None]] = [[None], _BAND] if None in limits else [_BAND]
+        parts = [{outcome: limits[outcome] for outcome in group} for group in groups]
+        found = (approximation_warning(calculator, part, self._log_level, seed) for part in parts)
+        return list(filter(None, found))
+
 
 def _rows_to_check(shared: SharedBackground, observed: Floats, median: Floats) -> list[int]:
+    """All, unless they are many and cost far less than their checks."""
+    rows = np.flatnonzero(~shared.doubtful)
+    if len(rows) <= MOST_CHECKED or shared.likelihood.signals_have_variations:
+        return list(map(int, rows))
+    extremes = _extremes(shared, rows, observed[rows], median[rows])
+    others = np.setdiff1d(rows, extremes)
+    spread = np.linspace(0, len(others) - 1, MOST_CHECKED - len(extremes)).round().astype(int)
+    return sorted([*extremes, *others[spread].tolist()])
+
+
+def _extremes(
+    shared: SharedBackground, rows: Indices, observed: Floats, median: Floats
+) -> list[int]:
     """Where `profile` is most likely to be off, and where that matters most.
 
     It is exact for many events, for parameters that stay near their fit at mu = 0, and for data
     that look like the background. So these are the extremes in each of those respects, and the
     points that lie nearest to the boundary of the exclusion.
     """
-    if not len(rows := np.flatnonzero(~shared.doubtful)):
-        return []
-    observed, median = observed[rows], median[rows]
     signal, background = shared.signal[rows], shared.background[rows]
     events = median * signal.sum(axis=1)
     signal_over_background = median * np.nansum(signal**2 / background, axis=1) / signal.sum(axis=1)

@@ -20,6 +20,7 @@ from typing import Any
 import numpy as np
 
 from fftcls.arrays import Floats, Indices
+from fftcls.likelihood.block import morph_names
 from fftcls.likelihood.compiled import MU_INDEX, Dataset, Likelihood
 from fftcls.likelihood.layout import Layout
 from fftcls.likelihood.nonlinear import Nonlinear, find_nonlinear
@@ -126,6 +127,7 @@ class Family(Likelihood):
         )
         self.constraints = _FamilyConstraints(self.parameters, models)
         self.held = np.arange(len(self.names)) == len(self.names) - 1
+        self.signals_have_variations = any(any(morph_names(each)) for each in self._signals)
         self.identifiable = True  # that depends on the signal, so it is for the rows' fits to see
 
     @cached_property

@@ -24,13 +24,14 @@ from fftcls.scans.scan_points import ScanPoints
 from fftcls.scans.scan_task import ComputedPoint, PointResult, ScanTask
 
 if TYPE_CHECKING:
-    from fftcls.inference.signal_batch import BatchedTests, Expected, Observed
+    from fftcls.inference.signal_batch import BatchedLimits, BatchedTests, Expected, Observed
 
 # Chosen, for speed and memory. With more bins or parameters, one model is work enough by itself.
 FEWEST_POINTS, MOST_POINTS = 20, 2048
 _MOST_BINS, _MOST_PARAMETERS = 300, 300
 _MOST_BYTES, _BYTES_OF_A_VARIATION = 200_000_000, 400
 _FIRST_FEW = 3  # points of a worker's run, which show whether it has a batch
+_LEFT_TO_SINGLE_CALLS = FftclsError, np.linalg.LinAlgError  # which report them point by point
 
 Stored = Sequence[Mapping[str, Any] | None]  # for each point, its entries in a checkpoint
 
@@ -71,7 +72,7 @@ def in_batches_on_workers(
     if count >= workers * FEWEST_POINTS:
         edges = [count * worker // workers for worker in range(workers + 1)]
         calls = [
-            partial(_run_of_points, task, found.names[a:b], found.sources[a:b], stored[a:b])
+            partial(_run_of_points, task, found.sources[a:b], stored[a:b])
             for a, b in pairwise(edges)
         ]
         with closing(completed(calls, pool)) as arriving:
@@ -84,18 +85,18 @@ def in_batches_on_workers(
 
 
 def _run_of_points(
-    task: ScanTask, names: Sequence[str], sources: Sequence[Any], stored: Stored
+    task: ScanTask, sources: Sequence[Any], stored: Stored
 ) -> list[tuple[int, ComputedPoint]]:
     """Those that could be computed in batches. If the first few are not alike, none is tried."""
     first = [task.load(source) for source in sources[:_FIRST_FEW]]
     common = [all_but_signals(model) for model, point in first if model and _is_small(model, point)]
     if not any(one == other for one, other in combinations(common, 2)):
         return []
-    return list(in_batches(task, names, [*first, *sources[_FIRST_FEW:]], stored, has_workers=True))
+    return list(in_batches(task, [*first, *sources[_FIRST_FEW:]], stored, has_workers=True))
 
 
 def in_batches(
-    task: ScanTask, names: Sequence[str], sources: Sequence[Any], stored: Stored, has_workers: bool
+    task: ScanTask, sources: Sequence[Any], stored: Stored, has_workers: bool
 ) -> Generator[tuple[int, ComputedPoint], None, list[int]]:
     """Yield points by their position. Returns the positions of those that are left to workers."""
     left: list[int] | None = [] if has_workers else None
@@ -107,20 +108,20 @@ def in_batches(
             continue
         member = _Member(position, model, point)
         if not _is_small(model, point):  # it need not wait for others
-            yield from _computed(task, [member], names, left)
+            yield from _computed(task, [member], left)
             continue
         common = all_but_signals(model)
         if (batch := next((each for each in waiting if each.common == common), None)) is None:
             if len(waiting) == 2:  # one odd point does not end a batch, nor wait for long
                 waiting.sort(key=lambda each: len(each.members))
-                yield from _computed(task, waiting.pop(0).members, names, left)
+                yield from _computed(task, waiting.pop(0).members, left)
             waiting.append(batch := _Batch(common, _most_points(model), []))
         batch.members.append(member)
         if len(batch.members) == batch.most:
             waiting.remove(batch)
-            yield from _computed(task, batch.members, names, left)
+            yield from _computed(task, batch.members, left)
     for batch in waiting:
-        yield from _computed(task, batch.members, names, left)
+        yield from _computed(task, batch.members, left)
     return left or []
 
 
@@ -143,53 +144,67 @@ def _is_small(model: Model, point: ComputedPoint) -> bool:
 
 
 def _computed(
-    task: ScanTask, members: Sequence[_Member], names: Sequence[str], left: list[int] | None
+    task: ScanTask, members: Sequence[_Member], left: list[int] | None
 ) -> Iterator[tuple[int, ComputedPoint]]:
     """If there is a list of those `left`, it takes the points that need a single call."""
-    known, to_check = _batched_results(task, [member.model for member in members])
-    is_poor, with_batched_limit = False, []
+    known, limits = _batched_results(task, [member.model for member in members])
+    is_poor, unchecked = False, []
     for row, (position, model, point) in enumerate(members):
-        if "limit" in known[row]:
-            with_batched_limit.append(row)  # they wait for the verdict on the others
-        elif left is not None and len(known[row]) < len(task.quantities) and row not in to_check:
+        results = known[row]
+        if limits and "limit" in results and row in limits.to_check:
+            try:
+                warnings = limits.approximation_warnings(row)
+                point.warnings |= dict.fromkeys(warnings, PrecisionWarning)
+            except _LEFT_TO_SINGLE_CALLS:
+                del results["limit"]
+        elif "limit" in results:
+            unchecked.append(row)  # they wait for the verdict on the others
+            continue
+        if left is not None and "limit" not in results and len(results) < len(task.quantities):
             left.append(position)
         else:
-            task.complete(model, point, known[row])
+            _complete(task, model, point, results)
             is_poor |= any(text.startswith(POOR_APPROXIMATION) for text in point.warnings)
             yield position, point
-    warning = _not_checked([names[members[row].position] for row in to_check]) if is_poor else None
-    for row in with_batched_limit:
+    for row in unchecked:
         position, model, point = members[row]
-        task.complete(model, point, known[row])
-        if warning:
-            point.warnings[warning] = PrecisionWarning
+        _complete(task, model, point, known[row])
+        if is_poor and limits and limits.to_check:
+            point.warnings[_not_checked(len(limits.to_check), len(members))] = PrecisionWarning
         yield position, point
 
 
-def _not_checked(checked: Sequence[str]) -> str:
+def _complete(
+    task: ScanTask, model: Model, point: ComputedPoint, known: Mapping[str, PointResult]
+) -> None:
+    """Unlike a single call, a batch has not yet given its warnings."""
+    for result in known.values():
+        point.warnings |= dict.fromkeys(result.warnings, PrecisionWarning)
+    task.complete(model, point, known)
+
+
+def _not_checked(checked: int, batch: int) -> str:
     return (
         "these limits were computed together, without the quick check with toys. That was made "
-        f"at {', '.join(map(repr, checked))}, which stand for them, and at any points that were "
-        "computed singly. It found profile poor at some, so it may be here too. To check a point, "
-        "compute its limit alone. For the exact result, use --method frequentist."
+        f"at {checked} of the {batch:,} points, and at any that were computed singly. It found "
+        "profile poor at some, so it may be here too. To check a point, compute its limit alone. "
+        "For the exact result, use --method frequentist."
     )
 
 
 def _batched_results(
     task: ScanTask, models: Sequence[Model]
-) -> tuple[list[dict[str, PointResult]], list[int]]:
-    """For each model the results by quantity, and the rows that are to be checked with toys."""
+) -> tuple[list[dict[str, PointResult]], BatchedLimits | None]:
+    """For each model the results by quantity, and the batch of limits if there is one."""
     known: list[dict[str, PointResult]] = [{} for _ in models]
-    to_check: list[int] = []
     if len(models) < FEWEST_POINTS:
-        return known, to_check
+        return known, None
     from fftcls.inference.signal_batch import BatchedLimits, BatchedTests
 
-    options = Options(**task.options)
-    with suppress(FftclsError, np.linalg.LinAlgError):  # the single calls report it by point
+    options, limits = Options(**task.options), None
+    with suppress(*_LEFT_TO_SINGLE_CALLS):
         if "limit" in task.quantities:
             limits = BatchedLimits(models, task.cl, options)
-            to_check = limits.to_check
             for row, (limit, band) in enumerate(zip(limits.observed, limits.expected, strict=True)):
                 if limit and band:
                     known[row]["limit"] = _Limit(
@@ -200,7 +215,7 @@ def _batched_results(
             for row, cls in enumerate(tests.observed):
                 if cls and ("cls" in task.deferred or tests.expected[row]):
                     known[row]["cls"] = _Test(cls, tests, row, models[row], task)
-    return known, to_check
+    return known, limits
 
 
 class _Limit(NamedTuple):

@@ -167,7 +167,7 @@ class ScanTask:
     def complete(
         self, model: Model, point: ComputedPoint, known: Mapping[str, PointResult]
     ) -> None:
-        """Compute each quantity, unless a batch has made it `known`, without any warning."""
+        """Compute each quantity, unless a batch has made it `known`."""
         for quantity, result in known.items():
             self._take(quantity, result, point)
         if len(known) == len(self.quantities):

@@ -213,7 +213,7 @@ def _batched_or_singly(
         if pool is not None and any(map(callable, sources)):
             left = yield from in_batches_on_workers(task, found, stored, pool)
         else:
-            left = yield from in_batches(task, found.names, sources, stored, pool is not None)
+            left = yield from in_batches(task, sources, stored, pool is not None)
     calls = [partial(task.run, sources[index], stored[index]) for index in left]
     with closing(completed(calls, pool)) as arriving:
         for position, returned in arriving:
