@@ -35,7 +35,7 @@ _PROBE = 1.5  # in widths: a first look at the yields, on either side of the nom
 _LEAST_CONCAVITY = 0.2  # of r.nu over that range; B_k is concave from about 0.8 on
 # The smooth |t| of an interpolation bends backwards near |t| = 0.8. So a parameter that is this
 # convex over the whole range has a concave *shoulder* there, with room for a minimum on each side.
-_SHOULDER_CONCAVITY = -2.0
+_SHOULDER_CONCAVITY = -2.4  # derived: 2 _PROBE over the least second derivative of |t|, -1.25
 _SHOULDER, _NEAR_SHOULDER, _BEYOND_SHOULDER = 0.8, 0.6, 0.3  # in widths
 _WORTH_KEEPING = 2.0  # in -ln L, above the minimum that a jump starts from
 _SHARE_IN_DOUBT = 0.1  # of its parabola, by which B_k may be too high since effects multiply
@@ -158,10 +158,10 @@ def _concavity(likelihood: Likelihood, typical: Floats, residuals: Floats) -> Fl
     values = nonlinear.centre[:, None] + nonlinear.width[:, None] * [-_PROBE, 0.0, _PROBE]
     concavity = np.empty((len(residuals), len(values)))
     by_typical = residuals.reshape(count, -1, residuals.shape[1])
-    for some in _chunks(likelihood, np.tile(values, count)):
-        size = len(values[some])
-        positions = np.tile(nonlinear.positions[some], count)
-        moved = _moved(typical.repeat(size, axis=0), positions, np.tile(values[some], (count, 1)))
+    for some in _chunks(likelihood, values.repeat(count, axis=1)):
+        size = len(own := np.arange(len(values))[some])
+        own = own[np.arange(count * size) % size]  # for each typical point in turn
+        moved = _moved(typical.repeat(size, axis=0), nonlinear.positions[own], values[own])
         below, centre, above = _yields(likelihood, moved).swapaxes(0, 1)
         differences = (2 * centre - below - above).reshape(count, size, -1)
         concavity[:, some] = (by_typical @ differences.mT).reshape(-1, size)

@@ -62,7 +62,7 @@ class Grid:
         if len(self.channels) == self.bins:
             return per_cell
         if per_cell.ndim == 3 and len(self._equal_runs) == 1:  # a matrix product is the fastest sum
-            size = self.channels[0].size
+            size = self.spans[0].stop
             return (per_cell.reshape(-1, size) @ self._ones[:size]).reshape(-1, *self.columns)
         return np.add.reduceat(per_cell, self._starts, axis=2)
 
