@@ -9,8 +9,8 @@ from __future__ import annotations
 import numpy as np
 
 from fftcls.arrays import Floats
-from fftcls.calculators.profile.scoring import Reached, Scoring
 from fftcls.calculators.pseudo_experiments.hypotheses import Toys
+from fftcls.calculators.pseudo_experiments.scoring import Reached, Scoring
 from fftcls.calculators.pseudo_experiments.toy_fits import Side
 from fftcls.fitting.profile_likelihood import ProfileLikelihood
 from fftcls.likelihood.compiled import MU_INDEX

@@ -20,8 +20,12 @@ from typing import NamedTuple
 import numpy as np
 
 from fftcls.arrays import Floats, Mask
-from fftcls.calculators.profile.yield_slopes import LEAST_YIELD, YieldSlopes, expected_counts
 from fftcls.calculators.pseudo_experiments.hypotheses import Toys
+from fftcls.calculators.pseudo_experiments.yield_slopes import (
+    LEAST_YIELD,
+    YieldSlopes,
+    expected_counts,
+)
 from fftcls.fitting.fitter import Fitted
 from fftcls.likelihood.compiled import MU_INDEX, Likelihood, as_points
 from fftcls.likelihood.grid import diagonal
