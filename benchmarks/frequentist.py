@@ -14,7 +14,7 @@ from fftcls.calculators.toys.toy_calculator import ToyCalculator
 from fftcls.likelihood.compiled import likelihood_of
 
 PLAIN_TOYS = 2000  # for each hypothesis. Their time is scaled to the same precision
-SEEDS = 3
+SEEDS, LIMIT_SEEDS = 3, 8
 
 
 def beside_plain_toys(name, load, mu):
@@ -59,9 +59,16 @@ def beside_pyhf_limit(files, load):
         ),
         1,
     )
-    ours, limit = on_new_models(load, lambda m: fftcls.upper_limit(m, method="frequentist"), 1)
+    times = []  # the toys that a limit takes differ by a factor of four between seeds
+    for seed in range(LIMIT_SEEDS):
+        seconds, limit = on_new_models(
+            load, lambda m, s=seed: fftcls.upper_limit(m, method="frequentist", seed=s), 1
+        )
+        times.append(seconds)
+    ours = sum(times) / LIMIT_SEEDS
     asymptotic = fftcls.upper_limit(load(), method="asymptotic").observed
     check = f"{limit.observed:.2f}; asymptotic {asymptotic:.3f}, pyhf {float(observed):.3f}"
+    check += f"; ours took {duration(min(times))} to {duration(max(times))} by seed"
     passed = limit.rel_error <= 0.02 and abs(asymptotic / float(observed) - 1) < 0.01
     work = "ATLAS sbottom, `frequentist` observed limit / pyhf's asymptotic `upper_limit` on JAX"
     yield race(work, ours, theirs, check, passed)

@@ -28,7 +28,7 @@ from random_models import random_model
 import fftcls
 
 # Of the observed limit from toys. Their band has the default, 0.02.
-RTOL = {"random": 0.01, "cards": 0.01, "sbottom": 0.02}
+RTOL = 0.01
 MUST_WARN, NEED_NOT_WARN, TOLERATED_SHARE = 0.05, 0.02, 0.1
 COLUMNS = ("observed", "-2 sigma", "-1 sigma", "median", "+1 sigma", "+2 sigma")
 MASSES = {
@@ -36,7 +36,7 @@ MASSES = {
     "template-analysis_shapeInterp": 200,
     "template-analysis_shapeNInterp": 200,
 }
-SBOTTOM_STEP = 15  # through the 217 signal points, besides these two
+SBOTTOM_SAMPLE = slice(1, None, 10)  # of the 217 signal points, besides these two
 SBOTTOM_PATCHES = ("sbottom_1300_205_60", "sbottom_1400_950_60")
 
 
@@ -49,8 +49,8 @@ class Comparison(NamedTuple):
     warns: bool  # of its observed limit
 
 
-def compare(name, model, rtol, with_band):
-    exact = fftcls.upper_limit(model, method="frequentist", rtol=rtol, seed=1)
+def compare(name, model, with_band):
+    exact = fftcls.upper_limit(model, method="frequentist", rtol=RTOL, seed=1)
     band = fftcls.upper_limit(model, method="frequentist", seed=2).expected if with_band else ()
     profile, asymptotic = (fftcls.upper_limit(model, method=m) for m in ("profile", "asymptotic"))
     warns = any("--method frequentist" in warning for warning in profile.warnings)
@@ -64,15 +64,15 @@ def compare(name, model, rtol, with_band):
 def compare_random(seed):
     warnings.simplefilter("ignore", fftcls.FftclsWarning)
     description, model = random_model(seed)
-    return compare(f"{seed}: {description}", model, RTOL["random"], with_band=True)
+    return compare(f"{seed}: {description}", model, with_band=True)
 
 
-def compare_real(source, rtol):
+def compare_real(source):
     """None for a model without nuisance parameters, where `profile` approximates nothing."""
     warnings.simplefilter("ignore", fftcls.FftclsWarning)
     name, load = source
     model = load()
-    return compare(name, model, rtol, with_band=False) if model.parameters else None
+    return compare(name, model, with_band=False) if model.parameters else None
 
 
 def cards(folder):
@@ -86,11 +86,11 @@ def sbottom_points(folder):
     patches = atlas / "all-patches.tar.gz"
     with tarfile.open(patches) as archive:
         names = sorted(name.split(".")[-2] for name in archive.getnames() if name.endswith(".json"))
-    for name in dict.fromkeys([*SBOTTOM_PATCHES, *names[SBOTTOM_STEP // 3 :: SBOTTOM_STEP]]):
+    for name in dict.fromkeys([*SBOTTOM_PATCHES, *names[SBOTTOM_SAMPLE]]):
         yield name, partial(fftcls.load, atlas / "BkgOnly.json", patch=patches, point=name)
 
 
-def summarise(comparisons, rtol):
+def summarise(comparisons):
     """Print the differences and the rates of warnings, and say whether those are acceptable."""
     columns = COLUMNS[: len(comparisons[0].profile)]
     print(f"\nOf {len(comparisons)} models: the median, 90th percentile and largest difference\n")
@@ -114,7 +114,7 @@ def summarise(comparisons, rtol):
         print(f"| {name} | {chosen.sum()} | {warns[chosen].sum()} |")
     _, clearly_off, _, close = groups.values()
     return (
-        (errors <= rtol).all()
+        (errors <= RTOL).all()
         and (~warns[clearly_off]).sum() <= TOLERATED_SHARE * clearly_off.sum()
         and warns[close].sum() <= TOLERATED_SHARE * close.sum()
     )
@@ -122,7 +122,7 @@ def summarise(comparisons, rtol):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("models", choices=RTOL)
+    parser.add_argument("models", choices=("random", "cards", "sbottom"))
     parser.add_argument("--data", type=Path)
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--count", type=int, default=200)
@@ -135,7 +135,7 @@ def main():
     with ProcessPoolExecutor(args.jobs) as pool:
         if args.models != "random":
             sources = (cards if args.models == "cards" else sbottom_points)(args.data)
-            results = pool.map(partial(compare_real, rtol=RTOL[args.models]), sources)
+            results = pool.map(compare_real, sources)
         else:
             results = pool.map(compare_random, range(args.first, args.first + args.count))
         for each in filter(None, results):
@@ -143,7 +143,7 @@ def main():
             profile = f"{each.profile[0]:+.1%}{' (warns)' * each.warns}"
             print(f"| {each.name} | {limit} | {profile} | {each.asymptotic[0]:+.1%} |", flush=True)
             comparisons.append(each)
-    return int(not summarise(comparisons, RTOL[args.models]))
+    return int(not summarise(comparisons))
 
 
 if __name__ == "__main__":

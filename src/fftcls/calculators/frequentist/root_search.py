@@ -26,6 +26,7 @@ _RANGE = 0.35  # that one set of toys serves, on either side: both in ln x and i
 _LEAST_STEP = 0.06  # in the miss, so that the slope is measured well
 _LEAST_SLOPE = 0.02
 _ROUGHEST = 0.15  # error of p, beyond which it cannot be turned into one of x by a slope
+_ROUGH = 1.5  # times the tolerance: with a larger error, more toys come before a finer search
 _ROOT_SHARE = 1 / 6  # of rtol, that the interpolation may leave
 _MOST_ATTEMPTS = 25
 _FARTHEST = 1e6  # from the guess, as a factor
@@ -114,18 +115,24 @@ class _OnOneSet:
 
     def run(self) -> Root | _Knot:
         """The root, or the knot beyond which it lies."""
-        log_x = self._centre
+        log_x, has_slope = self._centre, False
         while True:
-            knots = self._bracketed(log_x)
+            first = self._knot(log_x)
+            # Near the root, a second knot says nothing yet that the earlier toys have not.
+            is_early = has_slope and self._is_rough(first) and self._may_be_root(first)
+            if is_early and self._curve.grow(first.error, self._tolerance()):
+                continue
+            knots, has_slope = self._bracketed(first), True
             nearest = min(knots, key=lambda knot: abs(knot.miss))
             if (knots[-1].miss < 0) == (knots[0].miss < 0):
                 end = knots[-1]
-                is_clear = abs(end.miss) * self._depth > end.error.total
-                if is_clear or not self._curve.grow(end.error, end.error.total / 2):
+                if not self._may_be_root(end) or not self._curve.grow(
+                    end.error, end.error.total / 2
+                ):
                     return end
                 log_x = end.log_x
                 continue
-            if nearest.error.total > 1.5 * self._tolerance():
+            if self._is_rough(nearest):
                 log_x = nearest.log_x  # where the toys so far are fitted already
                 if self._curve.grow(nearest.error, self._tolerance()):
                     continue
@@ -134,6 +141,12 @@ class _OnOneSet:
             if is_precise or not self._curve.grow(nearest.error, self._tolerance(root.slope)):
                 return root
             log_x = nearest.log_x
+
+    def _is_rough(self, knot: _Knot) -> bool:
+        return knot.error.total > _ROUGH * self._tolerance()
+
+    def _may_be_root(self, knot: _Knot) -> bool:
+        return not abs(knot.miss) * self._depth > knot.error.total
 
     def _tolerance(self, slope: float | None = None) -> float:
         """That of p."""
@@ -146,9 +159,9 @@ class _OnOneSet:
         ratio = 1.0 if math.isnan(log_p) else min(max(-log_p / self._depth, 1e-3), 1e3)
         return _Knot(log_x, math.log(ratio), error)
 
-    def _bracketed(self, log_x: float) -> list[_Knot]:
+    def _bracketed(self, first: _Knot) -> list[_Knot]:
         """Step towards the root until the last two knots enclose it, or the range ends."""
-        knots = [self._knot(log_x)]
+        knots = [first]
         direction = 1.0 if knots[0].miss < 0 else -1.0
         end = self._high if direction > 0 else self._low
         if abs(knots[0].miss) > 2 * _RANGE:

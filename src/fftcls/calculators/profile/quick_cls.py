@@ -13,6 +13,7 @@ from fftcls.calculators.profile.guided_toys import GuidedToys
 from fftcls.calculators.profile.profile_calculator import ProfileCalculator
 from fftcls.calculators.profile.quick_fits import QuickFits
 from fftcls.calculators.pseudo_experiments.hypotheses import Hypothesis
+from fftcls.calculators.pseudo_experiments.scoring import can_score
 from fftcls.calculators.pseudo_experiments.toy_fits import FittedToys
 from fftcls.calculators.pseudo_experiments.workers import Workers
 from fftcls.engine.simple_hypotheses import BAND_SIGMAS
@@ -20,7 +21,6 @@ from fftcls.engine.simple_hypotheses import BAND_SIGMAS
 # All calibrated. They decide a warning, and never a number.
 _QUICK_TOYS, _FULL_TOYS = (112, 400), (24, 72)  # at first, and at most
 _MOST_GROWTH = 2.5  # times the toys so far, in one round
-_MOST_PARAMETERS = 2000  # for quick fits, which hold dense matrices
 _MOST_UNSETTLED = 0.1  # the share of quick fits beyond which full ones are made
 _FOR_THE_BULK = 4  # times fewer toys at first, for a CLb that needs a set of its own
 _STREAM = 6  # of random numbers
@@ -60,7 +60,7 @@ class QuickCLs:
 
     def _starts_quickly(self, toys: GuidedToys) -> bool:
         """Quick fits cannot follow the curved valleys of very full bins, nor stop at a floor."""
-        if len(self._fits.likelihood.names) > _MOST_PARAMETERS:
+        if not can_score(self._fits.likelihood):
             return False
         fitted = QuickFits(toys.guide.anchor)
         toys.start(fitted, self._first_count(toys))

@@ -31,7 +31,8 @@ from fftcls.likelihood.compiled import MU_INDEX, Likelihood, as_points
 from fftcls.likelihood.grid import diagonal
 from fftcls.likelihood.terms import NO_YIELD
 
-# All chosen. They decide a warning, and never a number.
+# All chosen. These fits start full ones or decide a warning, and never give a number.
+_MOST_PARAMETERS, _MOST_SLOPES = 2000, 4_000_000  # since the matrices are dense
 _MOST_STEPS = 12
 _STRAGGLERS, _STEPS_FOR_ALL = 0.03, 4  # so small a share of the toys gets no more steps than that
 # The fall of -ln L that a step promises: for a further step to follow, and for the last step to
@@ -52,6 +53,11 @@ class Reached(NamedTuple):
     points: Floats
     rates: Floats
     nll: Floats  # up to a constant for each toy
+
+
+def can_score(likelihood: Likelihood) -> bool:
+    parameters = len(likelihood.names)
+    return parameters <= _MOST_PARAMETERS and parameters * len(likelihood.exposure) <= _MOST_SLOPES
 
 
 class Scoring:

@@ -14,6 +14,7 @@ from __future__ import annotations
 
 import enum
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import islice
 from typing import Any
 
@@ -22,11 +23,12 @@ import numpy as np
 from fftcls.arrays import Floats, Indices, Mask
 from fftcls.calculators import common
 from fftcls.calculators.pseudo_experiments.hypotheses import Toys
+from fftcls.calculators.pseudo_experiments.scoring import Scoring, can_score
 from fftcls.calculators.pseudo_experiments.workers import Workers
 from fftcls.fitting.fitter import FittedMany, Fitter, Range
 from fftcls.fitting.profile_likelihood import NOT_NEGATIVE, ProfileLikelihood
 from fftcls.fitting.rows import joined, taken
-from fftcls.likelihood.compiled import Dataset, Likelihood
+from fftcls.likelihood.compiled import Dataset, Likelihood, as_points, split_points
 
 TIE = 1e-6
 """Values of a statistic that are closer than this are equal. Fits are good to about 1e-8."""
@@ -60,6 +62,7 @@ class FitTask:
     start: Floats
     within: Range | None  # the range of mu, if it is free
     follows: bool = False  # whether each start is the lowest minimum at a neighbouring mu
+    scoring: Scoring | None = None  # brings the starts nearer, in steps that cost less
 
     def __call__(self) -> FittedMany:
         if not len(self.likelihood.normal):  # all is counted, so many toys are the same
@@ -78,7 +81,11 @@ class FitTask:
             return FittedMany(self.mu, self.start, nll, np.ones(len(nll), bool))
         fitter = Fitter(likelihood, self.data)
         fit = fitter.fit_many if self.follows else fitter.lowest_many
-        found = fit(self.mu, self.start, self.within)
+        mu, start = self.mu, self.start
+        if self.scoring is not None:
+            near = self.scoring.minimise(Toys.of(likelihood, self.data), as_points(mu, start))
+            mu, start = split_points(near.points)
+        found = fit(mu, start, self.within)
         if found.converged.all():
             return found
         if self.within is not None:
@@ -127,6 +134,13 @@ class FittedToys:
         self._statistics: dict[tuple[float, Side], Floats] = {}
         self._searched = self._best  # each toy's latest fit at a held mu that tried further starts
 
+    @cached_property
+    def _scoring(self) -> Scoring | None:
+        likelihood = self._likelihood
+        if likelihood.names and can_score(likelihood):
+            return Scoring(likelihood, self._similar.best(), is_mu_free=True)
+        return None
+
     @property
     def arrays(self) -> list[Any]:
         """The toys and their fits, for those who would keep them elsewhere for a while."""
@@ -147,7 +161,9 @@ class FittedToys:
         measured = _as_measured(likelihood, start, data)
         is_better = likelihood.nll(mu, measured, data) < likelihood.nll(mu, start, data)
         start[is_better] = measured[is_better]
-        fitted = fit_toys(FitTask(likelihood, data, mu, start, NOT_NEGATIVE), self._workers)
+        fitted = fit_toys(
+            FitTask(likelihood, data, mu, start, NOT_NEGATIVE, scoring=self._scoring), self._workers
+        )
         if not common.is_linear_in_mu(likelihood):  # interference gives mu several minima
             for other in _OTHER_STARTS:
                 task = FitTask(likelihood, data, np.full(len(mu), other), start, NOT_NEGATIVE)
