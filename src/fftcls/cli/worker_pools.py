@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import multiprocessing
 import os
 import signal
@@ -42,7 +43,7 @@ def process_pool(jobs: int) -> Iterator[ProcessPoolExecutor]:
     others = multiprocessing.active_children()
     # Each worker has one core to itself, and reads these when it imports NumPy.
     limits = {name: "1" for name in _THREAD_LIMITS if name not in os.environ}
-    pool = _Pool(jobs, multiprocessing.get_context("spawn"), initializer=_Worker.start)
+    pool = _Pool(jobs, multiprocessing.get_context("spawn"), _Worker.start, gc.get_threshold()[:1])
     os.environ.update(limits)
     with _sure_to_end_on_interrupt():
         try:
@@ -99,7 +100,8 @@ class _Worker:
     is_busy = is_interrupted = False
 
     @classmethod
-    def start(cls) -> None:
+    def start(cls, objects_between_collections: int) -> None:
+        gc.set_threshold(objects_between_collections)  # as in the command's own process
         signal.signal(signal.SIGINT, cls._interrupt)
         _hold_interrupts(False)
         threading.Thread(target=_end_with_parent, daemon=True).start()
