@@ -91,11 +91,11 @@ def unpredicted_data(
     ]
 
 
-def on_a_floor(likelihood: Likelihood, fits: Sequence[Fitted]) -> list[str]:
-    """Bins in which a variation has removed the whole yield, or that of the leading samples."""
+def emptied_bins(likelihood: Likelihood, points: Floats) -> Mask:
+    """Per point and bin, whether a variation has removed its yield or its leading samples'."""
     layout = likelihood.layout
-    values = layout.all_values(np.vstack([as_points(fit.mu, fit.theta) for fit in fits]))
-    emptied = np.zeros(len(likelihood.exposure), bool)
+    values = layout.all_values(points)
+    emptied = np.zeros((len(points), len(likelihood.exposure)), bool)
     for block, span in zip(layout.blocks, layout.spans, strict=True):
         if block.morphs is None and block.per_bin is None and block.correlated is None:
             continue
@@ -106,8 +106,13 @@ def on_a_floor(likelihood: Likelihood, fits: Sequence[Fitted]) -> list[str]:
         is_lost = (lost > _LEADING_SHARE * total) | (state.yields <= _EMPTIED * total)
         if state.background is not None:
             is_lost |= state.background.is_emptied
-        emptied[span] = (is_lost & (total > NO_EVENTS)).any(axis=0)
-    emptied &= likelihood.exposure > 0
+        emptied[:, span] = is_lost & (total > NO_EVENTS)
+    return emptied & (likelihood.exposure > 0)
+
+
+def on_a_floor(likelihood: Likelihood, fits: Sequence[Fitted]) -> list[str]:
+    points = np.vstack([as_points(fit.mu, fit.theta) for fit in fits])
+    emptied = np.asarray(emptied_bins(likelihood, points).any(axis=0))
     if not emptied.any():
         return []
     return [

@@ -6,7 +6,7 @@ and with mu free, the lowest minimum is sought as it is there.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -101,7 +101,8 @@ class SharedBackground:
         made, rows = self.data.made(), np.flatnonzero(~self.doubtful)
         on_a_floor = np.zeros(len(self.doubtful), bool)
         for each in made if len(rows) else ():
-            on_a_floor[rows] |= _on_a_floor(self.likelihood, each.fits.take(rows))
+            points = as_points(each.fits.mu[rows], each.fits.theta[rows])
+            on_a_floor[rows] |= fit_warnings.emptied_bins(self.likelihood, points).any(axis=1)
         suspects = set(np.flatnonzero(on_a_floor).tolist()).union(*(each.others for each in made))
         found = {}
         for row in suspects.intersection(rows.tolist()):
@@ -314,16 +315,3 @@ def _near_a_bound(family: Family, fits: FittedMany) -> Mask:
     room = np.minimum(theta - family.low[free], family.high[free] - theta)
     sizes = np.maximum(np.abs(theta), np.abs(family.initial[free]))
     return np.asarray((room <= _NEAR_BOUND * sizes).any(axis=1))
-
-
-def _on_a_floor(family: Family, fits: FittedMany) -> Mask:
-    return _where_any(lambda some: bool(fit_warnings.on_a_floor(family, [some])), fits)  # type: ignore[list-item]
-
-
-def _where_any(holds_for_any: Callable[[FittedMany], bool], fits: FittedMany) -> Mask:
-    """The rows for which something holds, found by halving. Mostly there are none."""
-    size = len(fits.mu)
-    if not (holds := holds_for_any(fits)) or size == 1:
-        return np.full(size, holds)
-    halves = slice(size // 2), slice(size // 2, None)
-    return np.concatenate([_where_any(holds_for_any, fits.take(half)) for half in halves])
