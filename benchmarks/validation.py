@@ -36,7 +36,7 @@ MASSES = {
     "template-analysis_shapeInterp": 200,
     "template-analysis_shapeNInterp": 200,
 }
-SBOTTOM_SAMPLE = slice(1, None, 10)  # of the 217 signal points, besides these two
+SBOTTOM_SAMPLE = slice(6, None, 10)  # of the 217 signal points, besides these two
 SBOTTOM_PATCHES = ("sbottom_1300_205_60", "sbottom_1400_950_60")
 
 

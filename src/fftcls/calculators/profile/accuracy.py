@@ -15,7 +15,9 @@ from fftcls.calculators.profile.profile_calculator import ProfileCalculator
 from fftcls.calculators.profile.quick_cls import QuickCLs
 
 _FAR = 0.5  # beyond it, the slope at the limit says little about where the toys cross
-_CAUTION = 1.4  # calibrated: times its error, by which a deviation must fall short of serious
+# Calibrated: times its error, by which a deviation must fall short of serious. It is more than 1
+# because a sample that misses the rare toys that disagree has a small error too.
+_CAUTION = 1.8
 
 
 class Tolerance(NamedTuple):
