@@ -154,3 +154,14 @@ def test_a_lower_edge_lies_within_a_narrow_step(kappa):
         share = (level - background.cdf(count - 1)) / background.pmf(count)
         clsb = with_signal.cdf(count - 1) + share * with_signal.pmf(count)
         assert found == pytest.approx(clsb / level, rel=1e-3)
+
+
+@pytest.mark.parametrize("seen", [0, 1])
+def test_a_signal_that_the_fit_cancels_exactly_leaves_the_ties_alone(seen):
+    """With an empty sideband, an excess fixes the sum of signal and fakes in its bin."""
+    excess = Channel(name="a", signal=0.05, background={"mc": 1.0, "fake": 0.7}, data=6)
+    plain = Channel(name="b", signal=1.0, background={"mc": 1.5}, data=seen)
+    model = Model([excess, plain], Sideband("fakes", 0, samples="fake"))
+    for mu in 3.0 + seen + 1e-6 * np.arange(4):
+        exact = hypotest(model, mu, method="frequentist", rtol=0.03).cls
+        assert hypotest(model, mu).cls == pytest.approx(exact, rel=0.04)

@@ -54,6 +54,8 @@ class FittedHypotheses:
         background, signal = likelihood.split(mu, other)
         rates = null_background + null_signal
         added = signal - null_signal + beyond_noise(background - null_background, null_background)
+        # A fit can cancel the signal in a bin exactly. What rounding leaves must not decide a tie.
+        added *= np.abs(added) > FIT_NOISE * np.abs(signal - null_signal)
         added = np.maximum(added, -rates)  # a fit ends at a yield of 0 up to rounding
         require_positive(likelihood, mu, rates, added)
         self.yields = rates, added
