@@ -137,7 +137,7 @@ def test_a_limit_that_is_close_does_not_warn():
 
 @pytest.mark.parametrize(
     ("deviation", "warns"),
-    [((0.01, 0.02), False), ((-0.04, 0.01), True), ((0.02, 0.07), True), ((0.025, 0.02), False)],
+    [((0.01, 0.02), False), ((-0.04, 0.01), True), ((0.01, 0.05), True), ((0.025, 0.02), False)],
 )
 def test_a_deviation_warns_if_it_is_large_or_may_be_serious(deviation, warns):
     assert Deviation(*deviation).earns_a_warning(Tolerance(0.02, 0.05)) == warns

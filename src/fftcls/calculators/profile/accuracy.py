@@ -10,7 +10,6 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from fftcls.calculators.frequentist.estimates import STANDARD_ERRORS
 from fftcls.calculators.profile.profile_calculator import ProfileCalculator
 from fftcls.calculators.profile.quick_cls import QuickCLs
 
@@ -45,7 +44,7 @@ class Deviation(NamedTuple):
     def earns_a_warning(self, tolerance: Tolerance) -> bool:
         """A sample that stopped at its cap must still rule out what is serious."""
         size = abs(self.log_ratio)
-        return size > tolerance.threshold or size + self.error / STANDARD_ERRORS > tolerance.serious
+        return size > tolerance.threshold or size + self.error > tolerance.serious
 
     def in_words(self) -> str:
         way = "higher" if self.log_ratio > 0 else "lower"
