@@ -34,6 +34,7 @@ _WIDE_WIDTHS = (1e-1, 1e-2, 1e-3)
 _NARROW_WIDTHS = (1e-4, 3e-6, 1e-7, 3e-9)
 _EDGE, _STEP_INSIDE = 1e-12, 1e-3  # shares of a yield, and of the way to the initial values
 _ROUGH_PER_WIDTH, _TOLERANCE_PER_WIDTH = 0.1, 1e-3  # on the way, and at the last width
+_NEAR_BARRIER, _LEAST_WEIGHT = 1e-2, 1e-4  # a share of a yield; and what rounding allows
 _SMOOTHED_PATIENCE = 20
 _LEAST_GAIN = 1e-7  # in -ln L: a fit across a ridge that gains less has come back
 
@@ -118,6 +119,7 @@ def _smoothed_fit(
     likelihood, (counts, aux) = objective.likelihood, objective.data
     barrier = _barrier_events(objective, points)
     points = _interior_start(objective, points, box, barrier)
+    weight = _nearest_barrier(objective, points, box, barrier)
 
     path: list[Floats] = []
     residuals = None
@@ -130,7 +132,7 @@ def _smoothed_fit(
             lower = smoothed.at(guess, box.free_mu).value < smoothed.at(points, box.free_mu).value
             points = np.where(lower[:, None], guess, points)
         is_last = width == widths[-1]
-        tolerance = width * (_TOLERANCE_PER_WIDTH if is_last else _ROUGH_PER_WIDTH)
+        tolerance = width * (_TOLERANCE_PER_WIDTH if is_last else _ROUGH_PER_WIDTH * weight)
         stopping = Stopping(
             tolerance, patience=_SMOOTHED_PATIENCE, at_kinks=False, rough=not is_last
         )
@@ -141,6 +143,16 @@ def _smoothed_fit(
         path.append(points)
     value = likelihood.nll(*split_points(points), objective.data)
     return Minimum(points, value, found.converged & np.isfinite(value))
+
+
+def _nearest_barrier(objective: Objective, points: Floats, box: Box, barrier: Floats) -> float:
+    """The least weight among the barriers that the fits press against, and at most 1.
+
+    A step away from a barrier gains no more than its weight. A coarser tolerance would leave the
+    fit so close to it that it cannot follow a curved one.
+    """
+    is_near = objective.at(points, box.free_mu).yields < _NEAR_BARRIER * barrier
+    return max(float(barrier.min(where=is_near & (barrier > 0), initial=1.0)), _LEAST_WEIGHT)
 
 
 def _interior_start(objective: Objective, points: Floats, box: Box, barrier: Floats) -> Floats:
@@ -162,6 +174,8 @@ def _barrier_events(objective: Objective, points: Floats) -> Floats:
     for block, span in zip(layout.blocks, layout.spans, strict=True):
         if block.floor is not None:
             empty[:, span] &= np.isinf(block.floor)
-    # In proportion to small yields, so that the extra events do not take over the fit.
-    yields = likelihood.yields(split_points(points).mu, likelihood.fit_start)
-    return np.where(empty, np.minimum(np.abs(yields) * likelihood.exposure, 1.0), 0.0)
+    # In proportion to small yields, so that the extra events do not take over the fit. A negative
+    # signal counts by its size: where it cancels the background, the barrier is needed most.
+    background, added = likelihood.split(split_points(points).mu, likelihood.fit_start)
+    sizes = np.abs(background) + np.abs(added)
+    return np.where(empty, np.minimum(sizes * likelihood.exposure, 1.0), 0.0)

@@ -104,16 +104,21 @@ class _Search:
                 break
             self._fit_at(rows, self._next_distances(step)[rows])
         has_crossed, is_cut_short = self._states()
-        is_cut_short &= ~has_crossed
-        is_bracketed = ~is_cut_short & np.isfinite(self._outside)
+        is_bracketed = np.isfinite(self._outside)
+        is_cut_short &= ~has_crossed & ~is_bracketed  # a fit beyond the end shows that there is one
         # The last small step is taken along the secant, without a fit.
-        rest = np.where(has_crossed, self._secant_step(), 0.0)
+        rest = np.where(has_crossed | is_bracketed, self._secant_step(), 0.0)
         rest = np.where(is_bracketed, self._within_bracket(rest), rest)
         distance = np.minimum(self._distance + rest, self._farthest)
         points = self.latest.points + (distance - self._distance)[:, None] * self._tangents()
         x = self._centre + self._unit * np.where(distance < _FARTHEST, distance, np.inf)
         rel_error = np.abs(rest) / np.maximum(distance, _WALL_PRECISION)
-        return Ends(points, x, np.where(has_crossed | is_cut_short, rel_error, 1.0), is_cut_short)
+        # Where fits failed on the way, all that is known is the bracket.
+        unsettled = np.minimum(
+            (self._outside - self._inside) / np.maximum(distance, _WALL_PRECISION), 1.0
+        )
+        rel_error = np.where(has_crossed | is_cut_short, rel_error, unsettled)
+        return Ends(points, x, rel_error, is_cut_short)
 
     def _within_bracket(self, step: Floats) -> Floats:
         return np.clip(step, self._inside - self._distance, self._outside - self._distance)

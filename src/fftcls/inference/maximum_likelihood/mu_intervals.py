@@ -70,7 +70,7 @@ def interval_warnings(best: BestFit, ends: Ends, sigmas: float) -> list[str]:
                 f"the interval of mu has no {side} end: -2 ln L never rises by {sigmas**2:.3g}. "
                 "Look for a free or very uncertain factor that can absorb the signal."
             )
-        elif is_cut_short and not emptied.any():
+        elif is_cut_short and (likelihood.names or not emptied.any()):
             messages.append(
                 f"the interval of mu stops at its {side} end, {x:.3g}, before -2 ln L has risen by "
                 f"{sigmas**2:.3g}: beyond it {_obstacle(best, point, side)}. "

@@ -12,6 +12,7 @@ from fftcls.fitting.local_fit import NO_EVENTS, SAME_NLL
 from fftcls.inference.maximum_likelihood.best_fit import BestFit, is_on_plateau, off_the_plateau
 from fftcls.likelihood.compiled import MU_INDEX, Dataset, as_points, split_points
 
+_MOST_ADDED_EVENTS = 20  # chosen: many more would pull a fit into another minimum
 _UNDERCUT = 1e-3  # in -ln L, by which a refit must lie below the best fit to be warned of
 
 
@@ -47,10 +48,14 @@ def lowest(best: BestFit, found: Refits, held: Mask) -> Refits:
     rows = np.isfinite(found.nll)
     if not rows.any():
         return found
-    for other in best.other_minima:
-        starts = np.where(held, found.points, as_points(other.mu, other.theta))
+    is_nonlinear = len(best.likelihood.nonlinear.positions) > 0
+    origins = [as_points(other.mu, other.theta) for other in best.other_minima]
+    if is_nonlinear and (split_points(found.points).mu < 0).any():
+        origins.append(best.point)  # a fit that had to make room for the signal may have strayed
+    for origin in origins:
+        starts = np.where(held, found.points, origin)
         found.improve(rows, _fitted(best, starts[rows], held[rows]), SAME_NLL)
-    if len(best.likelihood.nonlinear.positions):
+    if is_nonlinear:
         found.improve(rows, _fitted(best, found.points[rows], held[rows], search=True), SAME_NLL)
     if found.nll.min() < best.nll - _UNDERCUT:
         best.calculation.warn(
@@ -88,7 +93,7 @@ def _with_room_for_signal(best: BestFit, known: Floats, held: Mask) -> Floats:
     """Starts from which a negative signal makes no yield negative.
 
     A free mu starts from zero. For one that is held, the background is raised in the empty bins,
-    by a fit to data with an event in each.
+    by a fit to data with an event in each, or with a share of one if they are many.
     """
     mu, theta = split_points(known)
     if not held[0, MU_INDEX]:
@@ -97,5 +102,6 @@ def _with_room_for_signal(best: BestFit, known: Floats, held: Mask) -> Floats:
     is_empty = (counts < NO_EVENTS) & (best.likelihood.exposure > 0)
     if held.all() or not is_empty.any():
         return known
-    fitter = Fitter(best.likelihood, Dataset(counts + is_empty, aux))
+    added = is_empty * min(1.0, _MOST_ADDED_EVENTS / np.count_nonzero(is_empty))
+    fitter = Fitter(best.likelihood, Dataset(counts + added, aux))
     return as_points(mu, fitter.fit_many(mu, theta, None, held[:, :MU_INDEX]).theta)
