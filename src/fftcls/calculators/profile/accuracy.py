@@ -72,7 +72,8 @@ def deviation_beyond(
         log_ratio = -math.log(min(max(log_cls / log_level, 1e-3), 1e3)) / slope
         found = Deviation(log_ratio, error / (-log_level * slope))
         needed = tolerance.error_that_decides(abs(log_ratio))
-        if found.error <= needed or not toys.grow((found.error / needed) ** 2):
+        is_in_doubt = abs(log_ratio) <= tolerance.threshold and found.earns_a_warning(tolerance)
+        if found.error <= needed or not toys.grow((found.error / needed) ** 2, is_in_doubt):
             break
     if not found.earns_a_warning(tolerance):
         return None

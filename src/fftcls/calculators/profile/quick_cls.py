@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
@@ -18,8 +19,15 @@ from fftcls.calculators.pseudo_experiments.toy_fits import FittedToys
 from fftcls.calculators.pseudo_experiments.workers import Workers
 from fftcls.engine.simple_hypotheses import BAND_SIGMAS
 
+
+class _Toys(NamedTuple):
+    first: int
+    most: int
+    most_in_doubt: int  # where stopping would warn of a deviation that may well be harmless
+
+
 # All calibrated. They decide a warning, and never a number.
-_QUICK_TOYS, _FULL_TOYS = (112, 400), (24, 72)  # at first, and at most
+_QUICK_TOYS, _FULL_TOYS = _Toys(112, 400, 1000), _Toys(24, 72, 72)
 _MOST_GROWTH = 2.5  # times the toys so far, in one round
 _MOST_UNSETTLED = 0.1  # the share of quick fits beyond which full ones are made
 _FOR_THE_BULK = 4  # times fewer toys at first, for a CLb that needs a set of its own
@@ -69,15 +77,16 @@ class QuickCLs:
 
     def _first_count(self, toys: GuidedToys) -> int:
         is_in_bulk = self._level is None and toys is not self._of_signal
-        return self._toys[0] // (_FOR_THE_BULK if is_in_bulk else 1)
+        return self._toys.first // (_FOR_THE_BULK if is_in_bulk else 1)
 
-    def grow(self, factor: float) -> bool:
+    def grow(self, factor: float, is_in_doubt: bool) -> bool:
         """Fit more toys, to divide the latest variance by `factor`. False if none are allowed."""
         allowed, has_grown = sum(self._variances.values()) / factor / len(self._variances), False
+        most = self._toys.most_in_doubt if is_in_doubt else self._toys.most
         for toys, variance in self._variances.items():
             size = toys.size
             wanted = size * min(max(variance / allowed - 1, 1.0), _MOST_GROWTH)
-            added = int(min(wanted, self._toys[1] - size))
+            added = int(min(wanted, most - size))
             if variance > allowed and added > size / 2:
                 toys.grow(added)
                 has_grown |= toys.size > size
