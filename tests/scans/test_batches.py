@@ -200,6 +200,15 @@ def test_the_limits_of_such_signals_are_those_of_single_calls():
         assert_agree(*batch.expected[row], limit.expected, limit.expected_error)
 
 
+def test_each_worker_batches_its_share_of_the_points(single_calls):
+    models = {n: model([1, 2, 0.2 * n, 4]) for n in range(2 * FEWEST_POINTS + 1)}
+    options = {"compute": "cls", "method": "asymptotic"}
+    with ThreadPoolExecutor(2) as pool:
+        scan = fftcls.scan(models.get, masses=list(models), executor=pool, **options)
+    assert not single_calls
+    assert scan.cls == pytest.approx(fftcls.scan(models, **options).cls, rel=1e-6)
+
+
 def test_one_odd_point_does_not_end_a_batch(single_calls):
     models = family() | {99: model([1, 2, 3, 4])}
     models[7] = model([1, 2, 3, 4], fakes=2 * FAKES)

@@ -9,7 +9,7 @@ from collections.abc import Generator, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import closing, suppress
 from functools import cached_property, partial
-from itertools import combinations, pairwise
+from itertools import combinations
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 FEWEST_POINTS, MOST_POINTS = 20, 2048
 _MOST_BINS, _MOST_PARAMETERS = 300, 300
 _MOST_BYTES, _BYTES_OF_A_VARIATION = 200_000_000, 400
-_FIRST_FEW = 3  # points of a worker's run, which show whether it has a batch
+_FIRST_FEW = 3  # points of a worker's share, which show whether it has a batch
 _LEFT_TO_SINGLE_CALLS = FftclsError, np.linalg.LinAlgError  # which report them point by point
 
 Stored = Sequence[Mapping[str, Any] | None]  # for each point, its entries in a checkpoint
@@ -62,7 +62,7 @@ def may_share_a_background(task: ScanTask, found: ScanPoints) -> bool:
 def in_batches_on_workers(
     task: ScanTask, found: ScanPoints, stored: Stored, pool: Executor
 ) -> Generator[tuple[int, ComputedPoint], None, list[int]]:
-    """As `in_batches`, with each worker loading a run of the points.
+    """As `in_batches`, with each worker loading a share of the points.
 
     No worker is left idle for that. So there are no batches on a cluster, whose size may change.
     """
@@ -70,21 +70,19 @@ def in_batches_on_workers(
     workers = getattr(pool, "_max_workers", count)  # both of Python's own pools have it
     left = set(range(count))
     if count >= workers * FEWEST_POINTS:
-        edges = [count * worker // workers for worker in range(workers + 1)]
-        calls = [
-            partial(_run_of_points, task, found.sources[a:b], stored[a:b])
-            for a, b in pairwise(edges)
-        ]
+        # Dealt out in turn, since the hard points tend to be neighbours.
+        shares = [slice(first, None, workers) for first in range(workers)]
+        calls = [partial(_share_of_points, task, found.sources[own], stored[own]) for own in shares]
         with closing(completed(calls, pool)) as arriving:
-            for run, points in arriving:
-                # The single calls report a lost run point by point.
-                for position, point in () if isinstance(points, Exception) else points:
-                    left.remove(edges[run] + position)
-                    yield edges[run] + position, point
+            for first, points in arriving:
+                # The single calls report a lost share point by point.
+                for index, point in () if isinstance(points, Exception) else points:
+                    left.remove(position := first + index * workers)
+                    yield position, point
     return sorted(left)
 
 
-def _run_of_points(
+def _share_of_points(
     task: ScanTask, sources: Sequence[Any], stored: Stored
 ) -> list[tuple[int, ComputedPoint]]:
     """Those that could be computed in batches. If the first few are not alike, none is tried."""
