@@ -7,7 +7,12 @@ import pytest
 
 from fftcls.fitting.objective import Objective
 from fftcls.likelihood.compiled import Dataset, as_points, likelihood_of
-from fftcls.likelihood.family import Family, all_but_signals
+from fftcls.likelihood.family import _TABLES_OF_CONSTRAINTS, Family, all_but_signals
+from fftcls.likelihood.signal_tables import (
+    _TABLES_OF_FACTORS,
+    _TABLES_OF_MORPHS,
+    _TABLES_OF_PER_BIN,
+)
 from fftcls.model.model import assemble
 from fftcls.model.parts import (
     BinFactors,
@@ -108,3 +113,19 @@ def test_each_row_has_the_yields_and_the_newton_step_of_its_model(kinds, free_mu
         data = Dataset(*map(np.atleast_2d, own.observed))
         wanted = results(own, mu[[index]], theta[[index], :-1], data)
         assert found[index] == pytest.approx(wanted[0], rel=1e-7, abs=1e-9)
+
+
+def test_no_new_table_of_a_likelihood_escapes_the_family():
+    """If this fails, list the new table in `family` or `signal_tables`, unless models share it."""
+    likelihood = likelihood_of(model(1, KINDS, (3, 2)))
+    [block] = likelihood.layout.blocks
+
+    def tables(part):
+        return {name for name, x in vars(part).items() if x is None or isinstance(x, np.ndarray)}
+
+    assert tables(block.morphs) == {*_TABLES_OF_MORPHS, "_variables", "_rates", "_merge"}
+    assert tables(block.factors) == {*_TABLES_OF_FACTORS, "_signal", "signal"}
+    of_slots = {"factors", "shifts", "lite", "slots", "powers", "lite_slot"}
+    assert tables(block.per_bin) == {*_TABLES_OF_PER_BIN, *of_slots}
+    others = {"normal", "poisson", "free", "nominal"}
+    assert tables(likelihood.constraints) == {*_TABLES_OF_CONSTRAINTS, *others}

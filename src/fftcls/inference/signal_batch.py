@@ -1,7 +1,8 @@
 """CLs and limits for many models that differ only in their signals.
 
-Each result is that of the single call, within its error. Where that is in doubt the result is
-None, and the single call must be made. So it is for a limit that would come with a warning.
+Each result is that of the single call, within its error, as long as CLs crosses its level once and
+the fits end in the same minima. Where a result is in doubt it is None, and the single call must be
+made. So it is for a limit whose fits would come with a warning.
 """
 
 from __future__ import annotations

@@ -34,6 +34,7 @@ _TABLES_OF_MORPHS = (
     *("_odd", "_even", "_nominal", "_base", "_logarithmic"),
     *("_floor_before", "_floor_after", "_totals", "_scaled"),
 )
+_TABLES_OF_PER_BIN = ("errors", "shifted", "variances")
 
 
 class FamilyBlock(Block):
@@ -92,8 +93,9 @@ class FamilyBlock(Block):
                 for common, own in zip(self.grid.channels, signals, strict=True)
             ]
             found.append(PerBin(Grid(channels), positions, self._number + 1))
-        names = ("errors", "shifted", "variances")
-        return {name: np.array([getattr(each, name) for each in found]) for name in names}
+        return {
+            name: np.array([getattr(each, name) for each in found]) for name in _TABLES_OF_PER_BIN
+        }
 
     def of_points(self, all_values: Floats) -> Block:
         numbers = np.rint(all_values[:, self._number]).astype(np.intp)

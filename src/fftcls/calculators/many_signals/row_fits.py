@@ -37,7 +37,7 @@ from fftcls.model.model import Model
 # threshold at which that call would warn or refuse.
 _LEAST_BACKGROUND, _LEAST_BACKGROUND_SHARE = 1e-6, 1e-7  # events, and the share of all of them
 _NEAR_BOUND = 1e-4  # relative to the size of the parameter's initial value, or of the bound
-_NLL_NOISE = 1e-7
+_LEAST_DIFFERENCE = 1e-7  # in -ln L
 
 
 class SharedBackground:
@@ -208,7 +208,7 @@ class RowFits:
             self._is_checked[new] = False
             self._doubtful[new] |= ~fitted.converged
             if len(self._family.constraints.free):  # they may be able to make up for the signal
-                self._doubtful[new] |= np.abs(fitted.nll - self._null.nll[new]) < _NLL_NOISE
+                self._doubtful[new] |= np.abs(fitted.nll - self._null.nll[new]) < _LEAST_DIFFERENCE
             if not self._shared.searches_later:
                 self._search_latest(new)
         return self._latest.fits.take(rows)
@@ -256,7 +256,7 @@ class RowFits:
         best = self.best(rows)
         q, below = np.zeros(len(rows)), best.mu < mu
         rise = self.at(mu[below], rows[below]).nll - best.nll[below]
-        self._doubtful[rows[below]] |= rise < -_NLL_NOISE
+        self._doubtful[rows[below]] |= rise < -_LEAST_DIFFERENCE
         q[below] = np.maximum(2 * rise, 0.0)
         return q
 
@@ -264,7 +264,7 @@ class RowFits:
         """Mark the `rows` whose latest fits were used, but are not the lowest minima."""
         used = self._latest.fits.nll[rows]
         self._search_latest(rows[~self._is_checked[rows]])
-        self._doubtful[rows] |= self._latest.fits.nll[rows] < used - _NLL_NOISE
+        self._doubtful[rows] |= self._latest.fits.nll[rows] < used - _LEAST_DIFFERENCE
 
     def _search_latest(self, rows: Indices) -> None:
         self._is_checked[rows] = True
@@ -301,7 +301,7 @@ class RowFits:
             return
         self._doubtful[rows] |= _near_a_bound(self._family, found.fits.take(rows))
         if not self._is_asimov:
-            undercuts = self._latest.fits.nll[rows] < self._best.fits.nll[rows] - _NLL_NOISE
+            undercuts = self._latest.fits.nll[rows] < self._best.fits.nll[rows] - _LEAST_DIFFERENCE
             self._doubtful[rows] |= undercuts & self._has_best[rows]
 
     def made(self) -> list[_Lowest]:
