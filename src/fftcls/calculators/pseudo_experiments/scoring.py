@@ -95,9 +95,8 @@ class Scoring:
                     whole[rows[is_lower]] = part[is_lower]
                 shortfalls[rows] = promised
                 going = promised * lengths > _WORTH_ANOTHER
-                if np.count_nonzero(going) <= _STRAGGLERS * len(starts) * (
-                    index + 1 >= _STEPS_FOR_ALL
-                ):
+                left_behind = _STRAGGLERS * len(starts) if index + 1 >= _STEPS_FOR_ALL else 0
+                if np.count_nonzero(going) <= left_behind:
                     break
                 rows, lengths = rows[going], np.where(is_lower, 1.0, _SHORTER * lengths)[going]
                 toys, here = toys.take(going), Reached(*(each[rows] for each in found))

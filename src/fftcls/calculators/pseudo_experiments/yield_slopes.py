@@ -11,10 +11,12 @@ from __future__ import annotations
 import numpy as np
 
 from fftcls.arrays import Floats, Indices
+from fftcls.fitting.rows import chunks
 from fftcls.likelihood.compiled import Likelihood, split_points
 
 LEAST_YIELD = 1e-9
 _DIFFERENCE = 1e-6  # relative to a parameter's size
+_MOST_VALUES = 500_000  # slopes that are looked up at a time, which bounds the table too
 _REACH = 2.4  # of the table on each side of the fit, in widths of the constraint
 # Its range is cut into intervals at whose ends the yields are evaluated: as many in all as this,
 # within the limits for each parameter. Several entries are interpolated in each.
@@ -46,7 +48,10 @@ class YieldSlopes:
         self.factors: Indices = np.flatnonzero(is_factor)
         self._of_factors = self.at_fit[self.factors] * self.rates
         nonlinear = likelihood.nonlinear.positions
-        self._curved = curved = nonlinear[~is_factor[nonlinear]]
+        curved = nonlinear[~is_factor[nonlinear]]
+        if len(curved) * max(len(self.rates), len(point)) > _MOST_VALUES:
+            curved = curved[:0]  # such a model does without the table
+        self._curved = curved
         self._table = self.at_fit  # followed by the entries of each curved parameter
         if len(curved):
             reach = _REACH * self.units[curved]
@@ -70,8 +75,10 @@ class YieldSlopes:
         sums = weights @ self.at_fit.T
         sums[:, self.factors] = (weights / rates) @ self._of_factors.T
         if len(self._curved):
-            looked_up = self._table.take(self._entries(points), axis=0)
-            sums[:, self._curved] = np.vecdot(looked_up, weights[:, None])
+            entries, count = self._entries(points), len(self._curved) * len(self.rates)
+            for rows in chunks(len(points), _MOST_VALUES // count):
+                looked_up = self._table.take(entries[rows], axis=0)
+                sums[np.ix_(rows, self._curved)] = np.vecdot(looked_up, weights[rows, None])
         return np.asarray(sums)
 
     def _tabulated(self, likelihood: Likelihood, point: Floats) -> Floats:
