@@ -49,6 +49,25 @@ def with_factors():
     return Model([region, control], [Sideband("a", 3, samples="a"), FreeNorm("b", samples="b")])
 
 
+def with_bins_on_their_floors():
+    """Variations of about one event, in bins that expect none."""
+    background = np.array([30.0, 12.0, 5.0, 0.0, 0.0])
+    shapes = [
+        Shape(
+            name,
+            up=background + change,
+            down=np.maximum(background - change, 0),
+            samples="background",
+        )
+        for name, change in (
+            ("a", np.array([3, 1, 1, 0.8, 0])),
+            ("b", np.array([-2, 1, 0.5, 0.3, 0.6])),
+        )
+    ]
+    channel = Channel(signal=[1, 3, 4, 0, 0], background=background + 1e-4, data=[29, 12, 4, 0, 0])
+    return Model(channel, shapes)
+
+
 def wide(background, data, factor=2.5):
     channel = Channel(signal=math.sqrt(background), background=background, data=data)
     return Model(channel, Rate("b", factor, samples="background"))
@@ -70,7 +89,10 @@ def quick_and_full(model, mu):
     return roots[0] - roots[1], quick.unsettled_share
 
 
-@pytest.mark.parametrize("model", [one_sided(4), one_sided(20), one_sided(80), with_factors()])
+@pytest.mark.parametrize(
+    "model",
+    [one_sided(4), one_sided(20), one_sided(80), with_factors(), with_bins_on_their_floors()],
+)
 def test_quick_fits_give_the_ratio_of_full_fits(model):
     differences, unsettled = quick_and_full(model, 1.5)
     assert abs(differences.mean()) < 0.015

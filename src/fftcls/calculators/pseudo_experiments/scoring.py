@@ -39,8 +39,9 @@ _STRAGGLERS, _STEPS_FOR_ALL = 0.03, 4  # so small a share of the toys gets no mo
 # show that the fit is still far from its minimum.
 _WORTH_ANOTHER, _UNSETTLED = 0.05, 0.5
 # The products in a toy's own I: what is spent from the first step on, and after the shared steps.
-_CHEAP, _AFFORDABLE, _SHARED_STEPS = 4000, 300_000, 2
+_CHEAP, _AFFORDABLE, _SHARED_STEPS = 4000, 1_000_000, 2
 _DAMPING = 1e-4  # the information, as a share of the data's, that stands in for no constraint
+_NO_INFORMATION = 1e-12  # for a parameter that changes nothing
 _FARTHEST = 0.9  # of the way to a lower bound, at which a yield may vanish
 _SHORTER = 0.35  # the next step, after one that went uphill
 
@@ -72,7 +73,7 @@ class Scoring:
         self._low, self._high = np.append(likelihood.low, 0.0), np.append(likelihood.high, np.inf)
         self._farthest = np.append(np.full(len(fitted.theta), _FARTHEST), 1.0)
         self._per_sigma = 1 / slopes.units[likelihood.normal]
-        self._precisions = _DAMPING * (slopes.at_fit**2 @ slopes.rates) + 1e-12  # P
+        self._precisions = _DAMPING * (slopes.at_fit**2 @ slopes.rates) + _NO_INFORMATION  # P
         self._precisions[likelihood.normal] = 1.0
 
     def minimise(self, toys: Toys, starts: Floats) -> Reached:
@@ -128,7 +129,7 @@ class Scoring:
         """Each toy's step in the units of the slopes, and the fall of -ln L that it promises."""
         likelihood, points = self._likelihood, here.points
         rates = np.maximum(here.rates, LEAST_YIELD)
-        residuals = toys.counts[:, : self._bins] - rates
+        counts = toys.counts[:, : self._bins]
         gradient = np.zeros(points.shape)  # g
         gradient[:, likelihood.normal] = self._pulls(toys, points)
         if len(likelihood.poisson):
@@ -139,7 +140,7 @@ class Scoring:
         if work <= (_CHEAP if index < _SHARED_STEPS else _AFFORDABLE):
             solve = self._steps_from_bins if self._bins < parameters else self._own_steps
         try:
-            return solve(points, rates, residuals, gradient)
+            return solve(points, rates, counts, gradient)
         except np.linalg.LinAlgError:  # these toys stay where they are, and count as unsettled
             return np.zeros(points.shape), np.full(len(points), np.nan)
 
@@ -153,10 +154,10 @@ class Scoring:
         return np.asarray(precisions)
 
     def _steps_from_bins(
-        self, points: Floats, rates: Floats, residuals: Floats, gradient: Floats
+        self, points: Floats, rates: Floats, counts: Floats, gradient: Floats
     ) -> tuple[Floats, Floats]:
-        slopes, factors = self._slopes.of_toys(points, rates), self._slopes.factors
-        by_mu = slopes[:, MU_INDEX].copy()
+        slopes, factors = self._slopes.of_toys(points, rates, counts), self._slopes.factors
+        by_mu, residuals = slopes[:, MU_INDEX].copy(), counts - rates
         # With each factor measured in its width too, P is 1. mu is solved for apart.
         widths = self._precisions_at(points)[:, factors] ** -0.5
         widths[:, MU_INDEX] = 0.0
@@ -171,7 +172,7 @@ class Scoring:
         multipliers, step_of_mu = solved[..., 0], 0.0  # m
         if self._is_mu_free:
             along_mu = solved[..., 1]
-            wanted = np.vecdot(by_mu, multipliers) / np.vecdot(by_mu, along_mu)
+            wanted = np.vecdot(by_mu, multipliers) / (np.vecdot(by_mu, along_mu) + _NO_INFORMATION)
             step_of_mu = np.maximum(wanted, -points[:, MU_INDEX])
             multipliers = multipliers - along_mu * np.expand_dims(step_of_mu, 1)
         steps = gradient + (slopes @ multipliers[..., None])[..., 0]
@@ -183,10 +184,10 @@ class Scoring:
         return steps, promised / 2
 
     def _own_steps(
-        self, points: Floats, rates: Floats, residuals: Floats, gradient: Floats
+        self, points: Floats, rates: Floats, counts: Floats, gradient: Floats
     ) -> tuple[Floats, Floats]:
-        slopes = self._slopes.of_toys(points, rates)
-        score = gradient + (slopes @ residuals[..., None])[..., 0]
+        slopes = self._slopes.of_toys(points, rates, counts)
+        score = gradient + (slopes @ (counts - rates)[..., None])[..., 0]
         information = self._information(slopes, rates, points)
         right = np.stack([score, -information[:, MU_INDEX]], axis=-1)
         solved = np.zeros(right.shape)
@@ -195,9 +196,9 @@ class Scoring:
         return self._with_mu(solved[..., 0], solved[..., 1], information, score, points)
 
     def _shared_steps(
-        self, points: Floats, rates: Floats, residuals: Floats, gradient: Floats
+        self, points: Floats, rates: Floats, counts: Floats, gradient: Floats
     ) -> tuple[Floats, Floats]:
-        score = gradient + self._slopes.weighted_sums(points, rates, residuals)
+        score = gradient + self._slopes.weighted_sums(points, rates, counts)
         information, with_mu_held = self._shared
         along_mu = -with_mu_held @ information[MU_INDEX]
         along_mu[MU_INDEX] = 1.0

@@ -3,7 +3,8 @@
 A normally constrained parameter has about the same D in every toy. If the yields are strongly
 curved in it, as for a one-sided variation whose slope changes sign, D is a function of its own
 value, and is looked up in a table. A factor, such as mu or a gamma, keeps d lambda / d theta
-instead. What is left out is how one parameter changes the slope of another.
+instead, and so, nearly, does any parameter in a bin that the uncertainties can empty. What is left
+out is how one parameter changes the slope of another.
 """
 
 from __future__ import annotations
@@ -17,6 +18,7 @@ from fftcls.likelihood.compiled import Likelihood, split_points
 LEAST_YIELD = 1e-9
 _DIFFERENCE = 1e-6  # relative to a parameter's size
 _MOST_VALUES = 500_000  # slopes that are looked up at a time, which bounds the table too
+_EMPTY = 1e-6  # a yield that lies on its floor
 _REACH = 2.4  # of the table on each side of the fit, in widths of the constraint
 # Its range is cut into intervals at whose ends the yields are evaluated: as many in all as this,
 # within the limits for each parameter. Several entries are interpolated in each.
@@ -41,18 +43,24 @@ class YieldSlopes:
         steps = np.where(point + steps > np.append(likelihood.high, np.inf), -steps, steps)
         rates = expected_counts(likelihood, np.vstack([point, point + np.diag(steps)]))
         self.rates = np.maximum(rates[0], LEAST_YIELD)
-        self.at_fit = (rates[1:] - rates[0]) * (self.units / steps)[:, None] / self.rates
+        slopes = (rates[1:] - rates[0]) * (self.units / steps)[:, None]
+        # In a bin that the uncertainties can empty, the slope does not shrink with the yield.
+        spread = np.linalg.norm(slopes[likelihood.normal], axis=0)
+        self._offsets = np.maximum(spread - self.rates, 0.0)
+        self._relative = slopes / (self.rates + self._offsets)
+        self.at_fit = self._relative * self._scales(self.rates)
 
         is_factor = np.ones(len(point), bool)
         is_factor[likelihood.normal] = False
         self.factors: Indices = np.flatnonzero(is_factor)
-        self._of_factors = self.at_fit[self.factors] * self.rates
+        self._of_factors = slopes[self.factors]
+        self.at_fit[self.factors] = self._of_factors / self.rates
         nonlinear = likelihood.nonlinear.positions
         curved = nonlinear[~is_factor[nonlinear]]
         if len(curved) * max(len(self.rates), len(point)) > _MOST_VALUES:
             curved = curved[:0]  # such a model does without the table
         self._curved = curved
-        self._table = self.at_fit  # followed by the entries of each curved parameter
+        self._table = self._relative  # followed by the entries of each curved parameter
         if len(curved):
             reach = _REACH * self.units[curved]
             self._low = np.maximum(point[curved] - reach, likelihood.low[curved])
@@ -60,26 +68,42 @@ class YieldSlopes:
             self._intervals = int(np.clip(_ALL_INTERVALS // len(curved), *_INTERVALS))
             self._last = self._intervals * _ENTRIES_IN_INTERVAL
             self._first_entries = len(point) + (self._last + 1) * np.arange(len(curved))
-            self._table = np.vstack([self.at_fit, self._tabulated(likelihood, point)])
+            self._table = np.vstack([self._relative, self._tabulated(likelihood, point)])
 
-    def of_toys(self, points: Floats, rates: Floats) -> Floats:
+    def of_toys(self, points: Floats, rates: Floats, counts: Floats) -> Floats:
         entries = np.zeros(points.shape, np.intp) + np.arange(points.shape[1])
         if len(self._curved):
             entries[:, self._curved] = self._entries(points)
         slopes: Floats = self._table.take(entries, axis=0)
-        slopes[:, self.factors] = self._of_factors / rates[:, None]
+        if self._offsets.any():
+            slopes *= self._scales(rates)[:, None]
+        slopes[:, self.factors] = self._of_factors * self._per_yield(rates, counts)[:, None]
         return slopes
 
-    def weighted_sums(self, points: Floats, rates: Floats, weights: Floats) -> Floats:
-        """`of_toys` summed over the bins, without holding it."""
-        sums = weights @ self.at_fit.T
-        sums[:, self.factors] = (weights / rates) @ self._of_factors.T
+    def weighted_sums(self, points: Floats, rates: Floats, counts: Floats) -> Floats:
+        """`of_toys` times the residuals, summed over the bins, without holding it."""
+        weights = counts - rates
+        of_factors, weights = (
+            (weights * self._per_yield(rates, counts)) @ self._of_factors.T,
+            weights * self._scales(rates),
+        )
+        sums = weights @ self._relative.T
+        sums[:, self.factors] = of_factors
         if len(self._curved):
             entries, count = self._entries(points), len(self._curved) * len(self.rates)
             for rows in chunks(len(points), _MOST_VALUES // count):
                 looked_up = self._table.take(entries[rows], axis=0)
                 sums[np.ix_(rows, self._curved)] = np.vecdot(looked_up, weights[rows, None])
         return np.asarray(sums)
+
+    @staticmethod
+    def _per_yield(rates: Floats, counts: Floats) -> Floats:
+        """A bin without yield and events is left out, or its infinite weight would stop a fit."""
+        return np.asarray(((rates > _EMPTY) | (counts > 0)) / rates)
+
+    def _scales(self, rates: Floats) -> Floats:
+        """From the slopes of ln(lambda + offset) to those of ln(lambda). An empty bin has none."""
+        return np.asarray((1 + self._offsets / rates) * (rates > _EMPTY))
 
     def _tabulated(self, likelihood: Likelihood, point: Floats) -> Floats:
         count, intervals = len(self._curved), self._intervals
@@ -89,7 +113,7 @@ class YieldSlopes:
         rates = expected_counts(likelihood, points.reshape(-1, len(point)))
         rates = np.maximum(rates, LEAST_YIELD).reshape(*values.shape, -1)
         per_unit = intervals * self.units[self._curved] / self._span
-        slopes = 2 * np.diff(rates, axis=1) / (rates[:, 1:] + rates[:, :-1])
+        slopes = 2 * np.diff(rates, axis=1) / (rates[:, 1:] + rates[:, :-1] + 2 * self._offsets)
         # Each slope belongs to the middle of its interval.
         places = np.clip(np.linspace(0, intervals, self._last + 1) - 0.5, 0, intervals - 1)
         shares = np.maximum(1 - np.abs(places[:, None] - np.arange(intervals)), 0.0)
