@@ -38,6 +38,8 @@ MASSES = {
 }
 SBOTTOM_SAMPLE = slice(6, None, 10)  # of the 217 signal points, besides these two
 SBOTTOM_PATCHES = ("sbottom_1300_205_60", "sbottom_1400_950_60")
+# The first takes toys over ten minutes to reach 1 %, and the second has no limit.
+SBOTTOM_LEFT_OUT = ("sbottom_500_490_360", "sbottom_700_680_550")
 
 
 class Comparison(NamedTuple):
@@ -86,7 +88,8 @@ def sbottom_points(folder):
     patches = atlas / "all-patches.tar.gz"
     with tarfile.open(patches) as archive:
         names = sorted(name.split(".")[-2] for name in archive.getnames() if name.endswith(".json"))
-    for name in dict.fromkeys([*SBOTTOM_PATCHES, *names[SBOTTOM_SAMPLE]]):
+    sample = [name for name in names[SBOTTOM_SAMPLE] if name not in SBOTTOM_LEFT_OUT]
+    for name in dict.fromkeys([*SBOTTOM_PATCHES, *sample]):
         yield name, partial(fftcls.load, atlas / "BkgOnly.json", patch=patches, point=name)
 
 
