@@ -27,6 +27,7 @@ def approximation_warning(
 ) -> str | None:
     """`limits` has for each outcome its mu, and the slope of ln(-ln CLs) against ln mu there."""
     from fftcls.calculators.profile.accuracy import Tolerance, deviation_beyond
+    from fftcls.calculators.profile.quick_cls import TooCostlyError
 
     if len(calculator.fits.likelihood.layout.shared) > _MOST_TO_CHECK:
         return (
@@ -37,7 +38,15 @@ def approximation_warning(
     for outcome, (mu, slope) in limits.items():
         if _needs_check(calculator, outcome):
             tolerance = Tolerance(*_TOLERANCES[outcome])
-            if off := deviation_beyond(tolerance, calculator, outcome, mu, slope, log_level, seed):
+            try:
+                off = deviation_beyond(tolerance, calculator, outcome, mu, slope, log_level, seed)
+            except TooCostlyError:
+                return (
+                    "this model is too large and too far from linear for a quick check with "
+                    "toys, so profile's limits may be off. For the exact result, use "
+                    "--method frequentist."
+                )
+            if off is not None:
                 found.append(f"{limits_in_words([outcome])} {off.in_words()}")
     if not found:
         return None

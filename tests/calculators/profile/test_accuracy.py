@@ -163,3 +163,11 @@ def test_a_limit_that_is_close_does_not_warn():
 )
 def test_a_deviation_warns_if_it_is_large_or_may_be_serious(deviation, warns):
     assert Deviation(*deviation).earns_a_warning(Tolerance(0.02, 0.05)) == warns
+
+
+def test_a_check_that_would_take_too_long_is_not_passed_over_in_silence(monkeypatch):
+    monkeypatch.setattr("fftcls.calculators.profile.quick_cls._MOST_FOR_FULL_FITS", 2)
+    with pytest.warns(
+        PrecisionWarning, match="too large and too far from linear for a quick check"
+    ):
+        upper_limit(one_sided(10, 2000.0))

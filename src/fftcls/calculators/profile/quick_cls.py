@@ -30,8 +30,13 @@ class _Toys(NamedTuple):
 _QUICK_TOYS, _FULL_TOYS = _Toys(112, 400, 1000), _Toys(24, 72, 72)
 _MOST_GROWTH = 2.5  # times the toys so far, in one round
 _MOST_UNSETTLED = 0.1  # the share of quick fits beyond which full ones are made
+_MOST_FOR_FULL_FITS = 500  # parameters that act on several bins. Beyond, they take minutes
 _FOR_THE_BULK = 4  # times fewer toys at first, for a CLb that needs a set of its own
 _STREAM = 6  # of random numbers
+
+
+class TooCostlyError(Exception):
+    """Quick fits do not settle, and full ones would take far longer than the limit."""
 
 
 class QuickCLs:
@@ -61,6 +66,8 @@ class QuickCLs:
 
         self._toys = _QUICK_TOYS
         if not all(self._starts_quickly(each) for each in self._sets):
+            if len(self._fits.likelihood.layout.shared) > _MOST_FOR_FULL_FITS:
+                raise TooCostlyError
             self._toys = _FULL_TOYS
             for each in self._sets:
                 each.start(FittedToys(each.guide.anchor, Workers()), self._first_count(each))
