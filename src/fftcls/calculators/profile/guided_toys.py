@@ -31,7 +31,7 @@ from fftcls.engine.floating_point import LOWEST_LOG
 from fftcls.engine.tails import Tilted
 
 # All chosen. They change how many fits it takes and the error, and not what is estimated.
-_POOL, _LEAST_POOL, _POOL_VALUES = 1500, 64, 5_000_000  # toys; and their counts and measurements
+_POOL, _LEAST_POOL, _POOL_VALUES = 1500, 64, 20_000_000  # toys; and their counts and measurements
 # The range of S that is fitted most: at first, and then in scatters, within these ends.
 _FIRST_WIDTH, _WIDTH_PER_SCATTER, _WIDTHS = 0.25, 2.0, (0.1, 0.7)
 _FALL_OFF = 1.25  # pi goes as the weight times (1 + (S - s)^2 / width^2) to minus this power
