@@ -124,6 +124,7 @@ class LimitSearch:
         if not fits.likelihood.names or fits.likelihood.layout.is_sparse:
             return None  # tests are cheap, or the error of the best fit is dear
         with suppress(NegativeYieldError, FitError):  # the search knows how to deal with those
+            # Rounded as the search will round it, so that it finds this test again.
             if self._tails(math.exp(math.log(guess)), None, roughly=True).log_clb < _NO_DEFICIT:
                 return None
             if (best := fits.best()).mu <= guess:

@@ -153,7 +153,11 @@ class Likelihood:
         if self.names:
             aux[..., self.normal] = theta[..., self.normal]
             aux[..., self.poisson] = theta[..., self.poisson] * self.poisson_scale
-        return Dataset(np.where(self.exposure > 0, self.exposure * self.yields(mu, theta), 0), aux)
+        return Dataset(self.expected_counts(mu, theta), aux)
+
+    def expected_counts(self, mu: float | Floats, theta: Floats) -> Floats:
+        """The yields times their exposure, and 0 in a bin without any."""
+        return np.where(self.exposure > 0, self.exposure * self.yields(mu, theta), 0.0)
 
     def yields(self, mu: float | Floats, theta: Floats) -> Floats:
         """The expectation in each bin. That of a dropped bin means nothing."""

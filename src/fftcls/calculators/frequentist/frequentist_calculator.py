@@ -53,7 +53,7 @@ _CAP_RANGE = (5_000, 2_000_000)
 _TRANSFORM_SHARE = 0.05  # of rtol
 _EXACT_RTOL = 1e-3  # the loosest for results that need no toys
 _TOYS_IN_FIGURE, _BINS_IN_FIGURE = 1000, 50  # for each hypothesis, in `q_b` and `q_sb`
-# Of random numbers. `exclusion` has 0, `feldman_cousins` 4 and the goodness of fit 5.
+# Of random numbers. `exclusion` has 0, `feldman_cousins` 4, the goodness of fit 5, `quick_cls` 6.
 _P0_STREAM, _EXPECTED_STREAM, _FIGURE_STREAM = 1, 2, 3
 
 

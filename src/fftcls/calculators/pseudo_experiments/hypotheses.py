@@ -21,6 +21,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fftcls.arrays import Floats, Indices, Mask
+from fftcls.fitting.rows import joined, taken
 from fftcls.likelihood.compiled import Dataset, Likelihood
 from fftcls.likelihood.terms import NO_YIELD
 
@@ -36,11 +37,11 @@ class Toys(NamedTuple):
         return len(self.counts)
 
     def take(self, rows: Indices | Mask | slice) -> Toys:
-        return Toys(self.counts[rows], self.measurements[rows])
+        return taken(self, rows)
 
     @staticmethod
     def joined(parts: Sequence[Toys]) -> Toys:
-        return Toys(*(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
+        return joined(parts)
 
     @staticmethod
     def of(likelihood: Likelihood, data: Dataset) -> Toys:

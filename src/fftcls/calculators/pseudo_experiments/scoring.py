@@ -21,13 +21,10 @@ import numpy as np
 
 from fftcls.arrays import Floats, Mask
 from fftcls.calculators.pseudo_experiments.hypotheses import Toys
-from fftcls.calculators.pseudo_experiments.yield_slopes import (
-    LEAST_YIELD,
-    YieldSlopes,
-    expected_counts,
-)
+from fftcls.calculators.pseudo_experiments.yield_slopes import LEAST_YIELD, YieldSlopes
 from fftcls.fitting.fitter import Fitted
-from fftcls.likelihood.compiled import MU_INDEX, Likelihood, as_points
+from fftcls.fitting.rows import put, taken
+from fftcls.likelihood.compiled import MU_INDEX, Likelihood, as_points, split_points
 from fftcls.likelihood.grid import diagonal
 from fftcls.likelihood.terms import NO_YIELD
 
@@ -92,15 +89,14 @@ class Scoring:
                 steps *= lengths[:, None] * self._slopes.units
                 trial = self._reached(toys, self._moved(here.points, steps))
                 is_lower: Mask = trial.nll < here.nll
-                for whole, part in zip(found, trial, strict=True):
-                    whole[rows[is_lower]] = part[is_lower]
+                put(found, rows[is_lower], taken(trial, is_lower))
                 shortfalls[rows] = promised
                 going = promised * lengths > _WORTH_ANOTHER
                 left_behind = _STRAGGLERS * len(starts) if index + 1 >= _STEPS_FOR_ALL else 0
                 if np.count_nonzero(going) <= left_behind:
                     break
                 rows, lengths = rows[going], np.where(is_lower, 1.0, _SHORTER * lengths)[going]
-                toys, here = toys.take(going), Reached(*(each[rows] for each in found))
+                toys, here = toys.take(going), taken(found, rows)
         self.fitted += len(starts)
         self.unsettled += int(np.count_nonzero(~(shortfalls < _UNSETTLED)))
         return found
@@ -110,7 +106,7 @@ class Scoring:
         return np.asarray(np.minimum(points + np.maximum(steps, least), self._high))
 
     def _reached(self, toys: Toys, points: Floats) -> Reached:
-        rates = expected_counts(self._likelihood, points)
+        rates = self._likelihood.expected_counts(*split_points(points))
         return Reached(points, rates, self._nll(toys, points, rates))
 
     def _pulls(self, toys: Toys, points: Floats) -> Floats:

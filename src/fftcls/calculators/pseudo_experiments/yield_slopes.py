@@ -25,11 +25,6 @@ _REACH = 2.4  # of the table on each side of the fit, in widths of the constrain
 _ALL_INTERVALS, _INTERVALS, _ENTRIES_IN_INTERVAL = 400, (8, 32), 4
 
 
-def expected_counts(likelihood: Likelihood, points: Floats) -> Floats:
-    exposure = likelihood.exposure
-    return np.where(exposure > 0, exposure * likelihood.yields(*split_points(points)), 0.0)
-
-
 class YieldSlopes:
     """D has the axes (parameter, bin), after that of the toys. mu is the last parameter.
 
@@ -41,7 +36,9 @@ class YieldSlopes:
         self.units[likelihood.normal] = likelihood.sigma(point)
         steps = _DIFFERENCE * (np.abs(point) + 1e-2 * self.units)
         steps = np.where(point + steps > np.append(likelihood.high, np.inf), -steps, steps)
-        rates = expected_counts(likelihood, np.vstack([point, point + np.diag(steps)]))
+        rates = likelihood.expected_counts(
+            *split_points(np.vstack([point, point + np.diag(steps)]))
+        )
         self.rates = np.maximum(rates[0], LEAST_YIELD)
         slopes = (rates[1:] - rates[0]) * (self.units / steps)[:, None]
         # In a bin that the uncertainties can empty, the slope does not shrink with the yield.
@@ -82,13 +79,10 @@ class YieldSlopes:
 
     def weighted_sums(self, points: Floats, rates: Floats, counts: Floats) -> Floats:
         """`of_toys` times the residuals, summed over the bins, without holding it."""
-        weights = counts - rates
-        of_factors, weights = (
-            (weights * self._per_yield(rates, counts)) @ self._of_factors.T,
-            weights * self._scales(rates),
-        )
+        residuals = counts - rates
+        weights = residuals * self._scales(rates)
         sums = weights @ self._relative.T
-        sums[:, self.factors] = of_factors
+        sums[:, self.factors] = (residuals * self._per_yield(rates, counts)) @ self._of_factors.T
         if len(self._curved):
             entries, count = self._entries(points), len(self._curved) * len(self.rates)
             for rows in chunks(len(points), _MOST_VALUES // count):
@@ -110,7 +104,7 @@ class YieldSlopes:
         values = self._low[:, None] + self._span[:, None] * np.linspace(0.0, 1.0, intervals + 1)
         points = np.tile(point, (*values.shape, 1))
         points[np.arange(count), :, self._curved] = values
-        rates = expected_counts(likelihood, points.reshape(-1, len(point)))
+        rates = likelihood.expected_counts(*split_points(points.reshape(-1, len(point))))
         rates = np.maximum(rates, LEAST_YIELD).reshape(*values.shape, -1)
         per_unit = intervals * self.units[self._curved] / self._span
         slopes = 2 * np.diff(rates, axis=1) / (rates[:, 1:] + rates[:, :-1] + 2 * self._offsets)
