@@ -29,10 +29,12 @@ from fftcls.arrays import Floats
 from fftcls.engine.bin_probabilities import bin_probabilities
 from fftcls.engine.compound_poisson import CompoundPoisson
 from fftcls.engine.crossing import Crossings, Wanted, estimate_crossings, find_crossings
+from fftcls.engine.damped_series import DampedSeries, damped_series
 from fftcls.engine.distribution import Distribution
 from fftcls.engine.effort import FIRST_EFFORT, SECOND_EFFORT, SHORT_SERIES, Experience
 from fftcls.engine.floating_point import LARGEST_EXPONENT, ROUND_OFF
 from fftcls.engine.infinite_weights import InfiniteWeightEvents
+from fftcls.engine.per_row import PerRow, log
 from fftcls.engine.planning import smoothed_series
 from fftcls.engine.tails import LogTails, Tilted
 from fftcls.engine.tilt import cumulant, saddle_point, tilt_to_depth
@@ -117,13 +119,18 @@ class SimpleHypothesisTest:
         self._band: dict[int, Tails] = {}
         self._source_of_band: Distribution | None = None
 
-    def q(self, x: Floats) -> Floats:
+    def q(self, x: PerRow) -> PerRow:
         """-2 ln Q, at these values of X."""
         return self._q_at_origin - 2 * x
 
     def observed(self, roughly: bool = False) -> Tails:
         """The tails at the data. `roughly` is enough to lead a search towards its limit."""
         tilt = saddle_point(self.total, 0.0)
+        if series := damped_series(self.total, tilt.item(), self._rtol):
+            self._cumulant_at_one = series.cumulant(1.0)
+            tails = self._joined(series.tails(0.0, 0.0), series.tails(0.0, 1.0))
+            if tails.rel_error <= self._rtol:
+                return tails
         if self._is_estimate(roughly):
             tails = self._at_data(self._tilted(tilt, is_estimate=True))
             if math.isfinite(tails.log_cls):  # unless ringing has emptied a tail
@@ -135,6 +142,10 @@ class SimpleHypothesisTest:
         """The tails at the background-only outcome `BAND_SIGMAS[index]`."""
         if index < len(self._edges_without_events):
             return self._edges_without_events[index]
+        if series := self._damped:
+            tails = self._edge_from(series, BAND_LEVELS.item(index))
+            if tails.rel_error <= self._rtol:
+                return tails
         if self._is_estimate(roughly):
             return self._estimated_band[index]
         untilted = self._untilted
@@ -216,6 +227,21 @@ class SimpleHypothesisTest:
         return self._tilted(np.zeros(1), is_estimate=False)
 
     @cached_property
+    def _damped(self) -> DampedSeries | None:
+        """The same, where the short way is open."""
+        return None if self._background_only.rate else damped_series(self.total, 0.0, self._rtol)
+
+    def _edge_from(self, series: DampedSeries, level: float) -> Tails:
+        self._cumulant_at_one = of_signal = series.cumulant(1.0)
+        x, clb, of_level = series.quantile(level)
+        sb, log_clb = series.tails(x, 1.0), log(clb)
+        # That of CLs+b to CLb, as in `crossing`. The densities are in the ratio exp(x - K(1)).
+        sensitivity = math.exp(min(x - of_signal + log_clb - sb.lower, LARGEST_EXPONENT))
+        error = float(sb.lower_rel_error) + of_level * sensitivity
+        finite = Tails(sb.lower, log_clb, log(1 - clb), error, self.q(x), smooth=True)
+        return self._with_infinite_weights(finite, seen=0.0)
+
+    @cached_property
     def _estimated_band(self) -> list[Tails]:
         levels = self._finite_levels(BAND_LEVELS)
         untilted = self._tilted(np.zeros(1), is_estimate=True)
@@ -266,7 +292,10 @@ class SimpleHypothesisTest:
 
     def _at_data(self, tilted: Tilted) -> Tails:
         self._cumulant_at_one = tilted.cumulants.item(1)
-        b, sb = tilted.at_point(0.0)
+        return self._joined(*tilted.at_point(0.0))
+
+    def _joined(self, b: LogTails, sb: LogTails) -> Tails:
+        """From the tails of both hypotheses at the data."""
         error = float(b.lower_rel_error + sb.lower_rel_error)
         if self._aim is None:  # a limit needs no p0
             error = max(error, float(b.upper_rel_error))

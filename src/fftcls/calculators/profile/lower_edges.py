@@ -28,6 +28,7 @@ from fftcls.calculators.profile.fitted_hypotheses import FIT_NOISE, beyond_noise
 from fftcls.calculators.pseudo_experiments.hypotheses import Hypothesis, Toys
 from fftcls.engine.compound_poisson import CompoundPoisson, equal_groups
 from fftcls.engine.crossing import Wanted, find_crossings
+from fftcls.engine.damped_series import damped_series
 from fftcls.engine.simple_hypotheses import BOTH, Tails
 from fftcls.engine.tails import Tilted
 from fftcls.engine.tilt import saddle_point, tilt_to_depth
@@ -76,7 +77,9 @@ def lower_edges(
         statistic = at_median
         if refitted.converged[row::count].all():
             statistic = log_ratio_statistic(fitted[row], fitted[row + count], origin)
-        edges.append(_tails(statistic, background, with_signal, ndtr(-sigmas), rtol))
+        sums = statistic.distribution(background), statistic.distribution(with_signal)
+        level = float(ndtr(-sigmas))
+        edges.append(_damped_tails(*sums, level, rtol) or _tails(*map(_merged, sums), level, rtol))
     return edges
 
 
@@ -93,15 +96,28 @@ def _deficit(
     return statistic.tilted(background, tilt).asimov()
 
 
+def _damped_tails(
+    of_background: CompoundPoisson, of_signal: CompoundPoisson, level: float, rtol: float
+) -> Tails | None:
+    """Step 3 by the short way, if that is open and meets the tolerance."""
+    if not (under_background := damped_series(of_background, 0.0, rtol)):
+        return None
+    t, clb, quantile_error = under_background.quantile(level)
+    if not (under_signal := damped_series(of_signal, saddle_point(of_signal, t).item(), rtol)):
+        return None
+    found = under_signal.tails(t, 0.0)
+    # CLs+b moves by more than CLb does, in about the ratio of their depths in standard deviations.
+    sensitivity = math.sqrt(max(found.lower / math.log(level), 1.0))
+    error = float(found.lower_rel_error) + quantile_error * sensitivity
+    if not error <= rtol:
+        return None
+    return Tails(found.lower, math.log(clb), math.nan, error, math.nan, smooth=True)
+
+
 def _tails(
-    statistic: LinearStatistic,
-    background: Hypothesis,
-    with_signal: Hypothesis,
-    level: float,
-    rtol: float,
+    distribution: CompoundPoisson, of_signal: CompoundPoisson, level: float, rtol: float
 ) -> Tails:
-    """Step 3."""
-    distribution = _merged(statistic.distribution(background))
+    """Step 3, for any distribution under background only."""
     under_background = Tilted(distribution, np.zeros(1), BOTH, rtol)
 
     def crossing(scale: float) -> tuple[tuple[float, float], float]:
@@ -118,7 +134,6 @@ def _tails(
         return (t, log_clb), error
 
     (t, log_clb), quantile_error = under_background.refined(quantile)
-    of_signal = _merged(statistic.distribution(with_signal))
     under_signal = Tilted(of_signal, saddle_point(of_signal, t), np.zeros(1), rtol)
 
     def tail() -> tuple[float, float]:
