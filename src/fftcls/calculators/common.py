@@ -59,7 +59,7 @@ def signal_scale(likelihood: Likelihood, sigmas: float = 2.0) -> float:
 
 def is_linear_in_mu(likelihood: Likelihood) -> bool:
     """False if a formula depends on mu, as for interference between signal and background."""
-    return all(block.linear_in_mu for block in likelihood.layout.blocks)
+    return likelihood.layout.is_linear_in_mu
 
 
 def distribution_edges(low: float, high: float) -> Floats:

@@ -18,7 +18,13 @@ from numpy.typing import ArrayLike
 from fftcls.arrays import Floats
 from fftcls.errors import InputError, nearest
 from fftcls.expressions.dialects import FORMULAS
-from fftcls.expressions.operations import INTEGER_DIVISION, KINKED, OPERATIONS, rounded_operations
+from fftcls.expressions.operations import (
+    INTEGER_DIVISION,
+    KINKED,
+    OPERATIONS,
+    Operation,
+    rounded_operations,
+)
 from fftcls.expressions.syntax import Step, parse
 
 _SYNONYMS = {"power": "pow", "fabs": "abs", "fmin": "min", "fmax": "max"}
@@ -72,6 +78,26 @@ class Formula:
         """
         return "".join(self._pattern.split()).format(*texts)
 
+    def value(self, values: Sequence[Floats], rounding: float = 0.0) -> Floats:
+        """As `evaluate`, without the derivatives."""
+        operations = OPERATIONS | rounded_operations(rounding) if rounding else OPERATIONS
+        with np.errstate(all="ignore"):
+            value: Floats = self._node_values(values, operations)[-1]
+        return value
+
+    def _node_values(
+        self, arrays: Sequence[Floats], operations: Mapping[str, Operation]
+    ) -> list[Any]:
+        results: list[Any] = []
+        for operation, operands, number in self._nodes:
+            if operation == "constant":
+                results.append(np.float64(number))
+            elif operation == "argument":
+                results.append(arrays[int(number)])
+            else:
+                results.append(operations[operation].value(*[results[i] for i in operands]))
+        return results
+
     def evaluate(
         self, values: Sequence[ArrayLike], rounding: float = 0.0
     ) -> tuple[Floats, list[Floats]]:
@@ -83,17 +109,9 @@ class Formula:
         operations = OPERATIONS | rounded_operations(rounding) if rounding else OPERATIONS
         arrays = [np.asarray(value, dtype=np.float64) for value in values]
         shape = np.broadcast_shapes(*(array.shape for array in arrays))
-        results: list[Any] = []
         derivatives = [np.zeros(shape) for _ in self.arguments]
         with np.errstate(all="ignore"):
-            for operation, operands, number in self._nodes:
-                if operation == "constant":
-                    results.append(np.float64(number))
-                elif operation == "argument":
-                    results.append(arrays[int(number)])
-                else:
-                    results.append(operations[operation].value(*(results[i] for i in operands)))
-
+            results = self._node_values(arrays, operations)
             slopes: dict[int, Any] = {len(results) - 1: np.float64(1.0)}
             for index in reversed(range(len(results))):
                 operation, operands, number = self._nodes[index]

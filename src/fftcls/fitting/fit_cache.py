@@ -19,14 +19,13 @@ import numpy as np
 
 from fftcls.arrays import Floats
 from fftcls.fitting.failures import FailedFitError, approach, failure
-from fftcls.fitting.fitter import Fitted, FittedMany, Fitter, Range
+from fftcls.fitting.fitter import NOT_NEGATIVE, Fitted, FittedMany, Fitter, Range
+from fftcls.fitting.head_starts import HeadStart, head_starts, rough_best_mu
 from fftcls.fitting.local_fit import SAME_NLL
 from fftcls.fitting.minima import FOR_THE_LOWEST, THOROUGH
 from fftcls.fitting.objective import FAR_ABOVE
 from fftcls.fitting.warm_starts import warm_start
 from fftcls.likelihood.compiled import Dataset, Likelihood
-
-NOT_NEGATIVE = (0.0, math.inf)
 
 _NLL_NOISE = 1e-6  # by which a fit at a fixed mu may undercut the best fit
 _OTHER_MU_STARTS = (1e-2, 1.0, 1e2)  # for yields that are not linear in mu
@@ -53,7 +52,7 @@ class FitCache:
         self._has_one_minimum = True  # until the fit at 0 leaves room for more, or some are found
         self._in_doubt: dict[float, Fitted] = {}  # by mu, fits that left room for another minimum
         self._began_at: dict[float, Floats] = {}  # by mu, the start of that fit
-        self._head_starts: dict[float, Fitted] = {}  # by mu, nearest minima from `anticipate`
+        self._head_starts: dict[float | Range, HeadStart] = {}  # from `anticipate`
         self._source: FitCache | None = None  # the fits that an Asimov dataset came from
 
     @cached_property
@@ -79,15 +78,19 @@ class FitCache:
         return self._at_mu[mu][0]
 
     def anticipate(self, *mus: float) -> None:
-        """Begin the fits at `mus` in one batch, which costs little more than one of them.
+        """Begin the fits at `mus` in one batch, and the best fit if the data seem to have signal.
 
         It saves time in later calls of `at`, and changes none of their results.
         """
         new = [mu for mu in dict.fromkeys(mus) if not (mu in self._at_mu or mu in self._failures)]
         if len(new) > 1 and self.likelihood.names and self.fitter.batches_well:
             starts = [self._start(mu) for mu in new]
-            fitted = self.fitter.fit_many(np.array(new), np.array(starts))
-            self._head_starts.update((fit.mu, fit) for fit in fitted.converged_rows())
+            guess = 0.0
+            if self._truth is None and not self._at_mu and self.likelihood.layout.is_linear_in_mu:
+                guess = rough_best_mu(self.likelihood, self.data, max(new))
+            if with_best := 0 < guess < math.inf:
+                new, starts = [*new, guess], [*starts, self.likelihood.fit_start]
+            self._head_starts.update(head_starts(self.fitter, new, starts, with_best))
 
     def nll_range(self, mu: float) -> NllRange:
         """What is known of `at(mu).nll` without a search for other minima."""
@@ -106,7 +109,10 @@ class FitCache:
         if within not in self._with_mu_free:
             origins = self._null_minima() if within == NOT_NEGATIVE else self._anchors
             if within not in self._with_mu_free:  # the search at mu = 0 may have needed it
-                self._fit_mu(origins, within)
+                if within == NOT_NEGATIVE and (only := self._only_best()):
+                    self._with_mu_free[within] = [only]
+                else:
+                    self._fit_mu(origins, within)
         inside = [found[0] for mu, found in self._at_mu.items() if within[0] <= mu <= within[1]]
         ceiling = self._with_mu_free[within][0].nll - _NLL_NOISE
         if lower := [fit for fit in inside if fit.nll < ceiling]:
@@ -118,6 +124,20 @@ class FitCache:
         self.best()
         return [fit.mu for fit in self._with_mu_free[NOT_NEGATIVE]]
 
+    def _only_best(self) -> Fitted | None:
+        """The best fit, if it is at hand and nothing has left room for another minimum."""
+        if not (self.likelihood.names and self.likelihood.layout.is_linear_in_mu):
+            return None
+        if self._truth is not None or not self._has_one_minimum:
+            return None
+        null, begun = self.at(0.0), self._head_starts.pop(NOT_NEGATIVE, None)
+        if begun and begun.fit.mu > 0:
+            is_lowest = not begun.may_have_others and begun.fit.nll < null.nll
+            return begun.fit if is_lowest else None
+        is_null = begun is not None and abs(begun.fit.nll - null.nll) < _NLL_NOISE
+        # A copy, since `described` knows the best fit by identity.
+        return null._replace() if is_null or self.fitter.rises_from_zero(null) else None
+
     def _minima_at(self, mu: float) -> list[Fitted]:
         likelihood = self.likelihood
         if not likelihood.names:
@@ -126,7 +146,7 @@ class FitCache:
         if (best := self._with_mu_free.get(NOT_NEGATIVE)) and best[0].mu == mu != 0:
             return [best[0]._replace()]  # a copy, since `described` knows the best fit by identity
         if not len(likelihood.nonlinear.positions):
-            return [self._from_neighbours(mu)]
+            return [self._from_neighbours(mu).fit]
         if mu == 0 and self._truth is None:
             return self._search_at_zero()
         if only := self._only_minimum(mu):
@@ -152,14 +172,17 @@ class FitCache:
         nearest = min([*self._in_doubt, *self._at_mu], key=lambda other: abs(other - mu))
         if not self._has_one_minimum or nearest in self._in_doubt:
             return None
-        fitted = self._from_neighbours(mu)
-        if not self.fitter.may_have_others(fitted):
+        fitted, may_have_others = self._from_neighbours(mu)
+        if not may_have_others:
             return fitted
         self._in_doubt[mu] = fitted
         return None
 
-    def _from_neighbours(self, mu: float) -> Fitted:
-        return self._head_starts.pop(mu, None) or self._nearest(mu, self._start(mu))
+    def _from_neighbours(self, mu: float) -> HeadStart:
+        if begun := self._head_starts.pop(mu, None):
+            return begun
+        fitted = self._nearest(mu, self._start(mu))
+        return HeadStart(fitted, self.fitter.may_have_others(fitted))
 
     def _start(self, mu: float) -> Floats:
         """From the fits that left no room for another minimum."""
@@ -194,8 +217,8 @@ class FitCache:
         return [minima[0] for minima in self._at_mu.values()]
 
     def _search_at_zero(self) -> list[Fitted]:
-        fitted = self._from_neighbours(0.0)
-        if not self.fitter.may_have_others(fitted):
+        fitted, may_have_others = self._from_neighbours(0.0)
+        if not may_have_others:
             return [fitted]
         self._has_one_minimum = False
         minima: list[Fitted] = []
@@ -250,7 +273,7 @@ class FitCache:
         mus, thetas = np.array([o.mu for o in origins]), np.array([o.theta for o in origins])
         attempt = self._afresh(origins, within) or fitter.fit_many(mus, thetas, within)
         found = attempt.converged_rows() or fitter.fit_many(mus[0], None, within).converged_rows()
-        if not all(block.linear_in_mu for block in likelihood.layout.blocks):
+        if not likelihood.layout.is_linear_in_mu:
             # Interference can make mu = 0 a minimum of its own, or infinitely steep.
             found += fitter.fit_many(np.array(_OTHER_MU_STARTS), None, within).converged_rows()
         before = self._with_mu_free.get(within, [])

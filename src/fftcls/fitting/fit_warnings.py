@@ -11,6 +11,7 @@ from fftcls.errors import listed
 from fftcls.fitting.fitter import Fitted
 from fftcls.fitting.identifiability import AS_GOOD_AS_ZERO
 from fftcls.fitting.local_fit import NO_EVENTS
+from fftcls.likelihood.block import Block
 from fftcls.likelihood.compiled import Dataset, Likelihood, as_points
 from fftcls.likelihood.terms import NO_YIELD
 
@@ -97,7 +98,7 @@ def emptied_bins(likelihood: Likelihood, points: Floats) -> Mask:
     values = layout.all_values(points)
     emptied = np.zeros((len(points), len(likelihood.exposure)), bool)
     for block, span in zip(layout.blocks, layout.spans, strict=True):
-        if block.morphs is None and block.per_bin is None and block.correlated is None:
+        if not _can_empty_bins(block):
             continue
         state = block.at(values)
         unvaried = np.maximum(block.unvaried_cells(state), 0.0)
@@ -110,8 +111,14 @@ def emptied_bins(likelihood: Likelihood, points: Floats) -> Mask:
     return emptied & (likelihood.exposure > 0)
 
 
+def _can_empty_bins(block: Block) -> bool:
+    return not (block.morphs is None and block.per_bin is None and block.correlated is None)
+
+
 def on_a_floor(likelihood: Likelihood, fits: Sequence[Fitted]) -> list[str]:
-    points = np.vstack([as_points(fit.mu, fit.theta) for fit in fits])
+    if not any(map(_can_empty_bins, likelihood.layout.blocks)):
+        return []
+    points = as_points(np.array([fit.mu for fit in fits]), np.array([fit.theta for fit in fits]))
     emptied = np.asarray(emptied_bins(likelihood, points).any(axis=0))
     if not emptied.any():
         return []

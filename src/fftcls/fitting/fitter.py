@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from fftcls.arrays import Floats, Indices, Mask
 from fftcls.capacity import MAX_SHARED_PARAMETERS, require_at_most
 from fftcls.fitting.bounds import Box
 from fftcls.fitting.identifiability import require_identifiable
-from fftcls.fitting.local_fit import local_minimum
+from fftcls.fitting.local_fit import NO_EVENTS, local_minimum
 from fftcls.fitting.minima import (
     QUICK,
     THOROUGH,
@@ -27,14 +28,17 @@ from fftcls.fitting.minima import (
     no_minima,
     search_minima,
 )
-from fftcls.fitting.newton import Minimum
+from fftcls.fitting.newton import TOLERANCE, Minimum
 from fftcls.fitting.objective import Objective
 from fftcls.fitting.quadratic import Quadratic
 from fftcls.fitting.rows import put, taken
 from fftcls.fitting.trial_starts import largest_fall, propose_jumps
 from fftcls.likelihood.compiled import MU_INDEX, Dataset, Likelihood, as_points, split_points
+from fftcls.likelihood.interpolation import ALMOST_ZERO
 
 Range = tuple[float, float]
+
+NOT_NEGATIVE = (0.0, math.inf)
 
 _SMALL_FOOTPRINT = 100_000
 
@@ -124,9 +128,21 @@ class Fitter:
         start: Floats | None = None,
         within: Range | None = None,
         held: Mask | None = None,
+        tolerance: float = TOLERANCE,
     ) -> FittedMany:
-        """The nearest minima. The data, `mu`, `start` and `held` are each common, or have rows."""
-        return _many(self._nearest(*self._starts(mu, start, within, held)))
+        """The nearest minima. The data, `mu`, `start` and `held` are each common, or have rows.
+
+        `tolerance` is about the error that may be left, in standard deviations.
+        """
+        return _many(self._nearest(*self._starts(mu, start, within, held), tolerance))
+
+    def fit_with_last_free(self, mus: Floats, starts: Floats) -> FittedMany:
+        """As `fit_many`, but in the last row mu is free, though not below zero."""
+        lows, highs = mus.copy(), mus.copy()
+        lows[-1], highs[-1] = NOT_NEGATIVE
+        likelihood = self._likelihood
+        box = Box(as_points(lows, likelihood.low), as_points(highs, likelihood.high), free_mu=True)
+        return _many(self._nearest(box.clip(as_points(mus, starts)), box))
 
     def lowest_many(
         self,
@@ -155,9 +171,33 @@ class Fitter:
 
     def may_have_others(self, fitted: Fitted) -> bool:
         """Whether a fit at a fixed mu leaves room for another minimum worth looking for."""
+        if not len(self._likelihood.nonlinear.positions):
+            return False
         point, box = as_points(fitted.mu, fitted.theta), self._box_holding_mu
         with np.errstate(all="ignore"):
             return bool(len(propose_jumps(self._objective, point, box, THOROUGH.shares).row))
+
+    def which_may_have_others(self, fits: FittedMany) -> list[bool]:
+        """The same for each of several fits to the only dataset."""
+        rows = range(len(fits.mu))
+        if not len(self._likelihood.nonlinear.positions):
+            return [False for _ in rows]
+        points, box = as_points(fits.mu, fits.theta), self._box_holding_mu
+        with np.errstate(all="ignore"):
+            jumps = propose_jumps(self._objective, points, box, THOROUGH.shares, are_alike=False)
+        return [row in jumps.row for row in rows]
+
+    def rises_from_zero(self, null: Fitted) -> bool:
+        """Whether -ln L surely rises with mu from the fit at 0, for yields that are linear in mu.
+
+        At a floor or an empty bin, the slope at fixed theta is not that of the profile.
+        """
+        if self._likelihood.layout.has_floors:
+            return False
+        with np.errstate(all="ignore"):
+            background, signal = self._likelihood.split(ALMOST_ZERO, null.theta)
+            [residuals] = self._objective.residuals_of(background[None])
+        return bool(background.min() > NO_EVENTS and residuals @ signal > 0)
 
     def largest_fall(self, fitted: Fitted) -> float:
         """How much lower in -ln L than a fit at a fixed mu another minimum may lie."""
@@ -232,10 +272,12 @@ class Fitter:
             box = Box.holding(*self._ranges(within), points, self._held(within is None, held))
         return box.clip(points), box
 
-    def _nearest(self, starts: Floats, box: Box) -> Minimum:
-        dataset = np.arange(len(starts)) % len(self._objective.data.counts)
+    def _nearest(self, starts: Floats, box: Box, tolerance: float = TOLERANCE) -> Minimum:
+        datasets = len(self._objective.data.counts)
+        dataset = None if datasets == len(starts) else np.arange(len(starts)) % datasets
+        fit = partial(local_minimum, tolerance=tolerance)
         with np.errstate(all="ignore"):
-            return fit_in_chunks(self._objective, dataset, starts, box)
+            return fit_in_chunks(self._objective, dataset, starts, box, fit)
 
 
 def _many(found: Minimum) -> FittedMany:

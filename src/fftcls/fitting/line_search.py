@@ -44,6 +44,8 @@ def line_search(
     move = step.move
     trial = box.clip(points + (move if first_lengths is None else move * first_lengths[:, None]))
     there = objective.at(trial, box.free_mu)
+    if np.count_nonzero(value - there.value >= _SUFFICIENT_SHARE * abs(step.descent)) == len(value):
+        return Searched(there, first_lengths)  # the usual case, without the allowances below
     ceiling = value + _NLL_ROUNDING * (1.0 + np.abs(value))
     wanted = _SUFFICIENT_SHARE * np.minimum(np.abs(step.descent), 1.0)
     accepted = there.value <= ceiling - wanted

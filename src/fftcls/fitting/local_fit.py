@@ -18,7 +18,7 @@ import numpy as np
 from fftcls.arrays import Floats, Indices, Mask
 from fftcls.fitting.bounds import Box
 from fftcls.fitting.kinks import RidgeStarts
-from fftcls.fitting.newton import Minimum, Stopping, minimise
+from fftcls.fitting.newton import TOLERANCE, Minimum, Stopping, minimise
 from fftcls.fitting.objective import Objective
 from fftcls.likelihood.compiled import Dataset, as_points, split_points
 
@@ -39,19 +39,27 @@ _SMOOTHED_PATIENCE = 20
 _LEAST_GAIN = 1e-7  # in -ln L: a fit across a ridge that gains less has come back
 
 
-def local_minimum(objective: Objective, start: Floats, box: Box) -> Minimum:
+def local_minimum(
+    objective: Objective, start: Floats, box: Box, tolerance: float = TOLERANCE
+) -> Minimum:
     """Fit each row of `start` to the same row of the objective's datasets."""
     ridges = RidgeStarts()
-    found = nearest_minimum(objective, start, box, ridges)
-    _cross_ridges(objective, found, *ridges.gathered(), box)
+    found = nearest_minimum(objective, start, box, ridges, tolerance)
+    if objective.likelihood.layout.has_template_floors:
+        _cross_ridges(objective, found, *ridges.gathered(), box)
     return found
 
 
 def nearest_minimum(
-    objective: Objective, start: Floats, box: Box, ridges: RidgeStarts | None = None
+    objective: Objective,
+    start: Floats,
+    box: Box,
+    ridges: RidgeStarts | None = None,
+    tolerance: float = TOLERANCE,
 ) -> Minimum:
     """As `local_minimum`, but it stays on its side of every ridge."""
-    found = minimise(objective, continuation(objective, start, box), box, Stopping(), ridges=ridges)
+    start = continuation(objective, start, box)
+    found = minimise(objective, start, box, Stopping(tolerance), ridges=ridges)
     doubtful = ~found.converged
     if objective.likelihood.layout.has_floors:
         doubtful |= _events_on_floor(objective, found.points)

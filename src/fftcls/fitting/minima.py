@@ -93,21 +93,25 @@ def no_minima(size: int) -> Minima:
 
 def fit_in_chunks(
     objective: Objective,
-    dataset: Indices,
+    dataset: Indices | None,
     starts: Floats,
     box: Box,
     fit: Callable[[Objective, Floats, Box], Minimum] = local_minimum,
 ) -> Minimum:
-    """Fit each start to its row of the datasets, as many at a time as memory allows."""
+    """Fit each start to its row of the datasets, as many at a time as memory allows.
+
+    Without `dataset`, each start has the row of its own number.
+    """
     count = len(starts)
     if count == 1 == len(objective.data.counts):
         return fit(objective, starts, box)
     size = _CHUNK_VALUES // objective.likelihood.layout.footprint
     if 0 < count <= size:
-        return fit(objective.take(dataset), starts, box)
+        return fit(objective if dataset is None else objective.take(dataset), starts, box)
     found = Minimum(np.empty(starts.shape), np.empty(count), np.empty(count, bool))
     for rows in chunks(count, size):
-        found.put(rows, fit(objective.take(dataset[rows]), starts[rows], box.take(rows)))
+        own = objective.take(rows if dataset is None else dataset[rows])
+        found.put(rows, fit(own, starts[rows], box.take(rows)))
     return found
 
 

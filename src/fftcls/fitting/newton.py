@@ -128,49 +128,50 @@ def _minimise_in_step(
         residuals = None
     elif residuals is None:
         residuals = np.zeros(here.yields.shape)
+    is_far = here.value > objective.poor_fit
+    may_be_far = bool(np.count_nonzero(is_far))  # or else never, since no step goes uphill
 
     for iteration in range(iterations + 1):
-        is_far = (here.value > objective.poor_fit) & (here.value < _SCORING_LEAVES * value)
-        if np.count_nonzero(is_far):
-            here = here._replace(is_far=is_far)
+        if may_be_far:
+            is_far = (here.value > objective.poor_fit) & (here.value < _SCORING_LEAVES * value)
+            if np.count_nonzero(is_far):
+                here = here._replace(is_far=is_far)
         quadratic = objective.expand_for_step(here, box.free_mu, residuals)
         step = bounded_step(objective, here, quadratic, residuals, box)
         points, value = here.points, here.value
         # Without predicted residuals yet, a step leaves an error of its own order.
         is_first_order = iteration == 0 and residuals is not None
         enough = max(tolerance**2, _LEAST_TOLERANCE) if is_first_order else tolerance
-        is_close = np.abs(step.decrement) <= enough
-        if not rough and objective.least_count < _SMALL_COUNT and np.count_nonzero(is_close):
-            is_close &= _is_close_in_small_counts(objective, here, step, enough, box)
-        is_stuck = ~(step.decrement > 0)
-        if here.is_far is not None:  # scoring cannot tell a minimum from a maximum
-            is_close, is_stuck = is_close & ~is_far, is_stuck & ~is_far
-        given_up = (failed_searches >= patience) | (iteration == iterations)
-        if ceiling is not None:
-            hopeless = value - _PROSPECT * step.decrement > ceiling[rows]
-            given_up |= hopeless
-        ending = is_close | is_stuck | given_up
-        if np.count_nonzero(ending):
-            ended, drifting = _last_step(here, step, is_close, box)
-            if rough:
-                ended = _checked_last_step(objective, here, step, ended.converged, box)
-            else:
-                # Flat directions move for ever; only a fall, or a maximum, justifies going on.
-                is_flat = (step.decrement <= _FLAT_DECREMENT) & (iteration > 1)
-                ending &= ~drifting | given_up | is_flat
+        going = step.decrement > enough
+        may_give_up = iteration == iterations or np.count_nonzero(failed_searches)
+        if may_give_up or ceiling is not None or np.count_nonzero(going) < len(rows):
+            given_up = (failed_searches >= patience) | (iteration == iterations)
             if ceiling is not None:
-                ended.value[hopeless] = np.inf
-            if ridges is not None and objective.likelihood.layout.has_template_floors:
-                fits = np.where(ending & ended.converged, rows, -1)
-                ridges.add(objective, here, quadratic, box.on_a_bound(points), fits)
-            if np.count_nonzero(ending) == len(rows):
-                found.put(rows, ended)
-                return
-            found.put(rows[ending], ended.take(ending))
+                hopeless = value - _PROSPECT * step.decrement > ceiling[rows]
+                given_up |= hopeless
+            is_close, is_stuck = _close_and_stuck(objective, here, step, enough, box, rough)
+            ending = is_close | is_stuck | given_up
+            if np.count_nonzero(ending):
+                ended, drifting = _last_step(here, step, is_close, box)
+                if rough:
+                    ended = _checked_last_step(objective, here, step, ended.converged, box)
+                elif np.count_nonzero(drifting):
+                    # Flat directions move for ever; only a fall, or a maximum, justifies going on.
+                    is_flat = (step.decrement <= _FLAT_DECREMENT) & (iteration > 1)
+                    ending &= ~drifting | given_up | is_flat
+                if ceiling is not None:
+                    ended.value[hopeless] = np.inf
+                if ridges is not None and objective.likelihood.layout.has_template_floors:
+                    fits = np.where(ending & ended.converged, rows, -1)
+                    ridges.add(objective, here, quadratic, box.on_a_bound(points), fits)
+                if np.count_nonzero(ending) == len(rows):
+                    found.put(rows, ended)
+                    return
+                found.put(rows[ending], ended.take(ending))
+            going = ~ending
         if residuals is not None:
             residuals = objective.residuals_after(here, step.move, box.free_mu)
-        if np.count_nonzero(ending):
-            going = ~ending
+        if np.count_nonzero(going) < len(rows):
             objective, box = objective.take(going), box.take(going)
             rows, failed_searches = rows[going], failed_searches[going]
             points, value, is_far = points[going], value[going], is_far[going]
@@ -182,6 +183,18 @@ def _minimise_in_step(
             failed_searches += _failures(lengths, step, stopping) * ~is_far
         if iteration >= _CRAWLING_FROM:
             first_lengths = _longer_if_crawling(lengths, value - here.value, step.descent)
+
+
+def _close_and_stuck(
+    objective: Objective, here: Evaluated, step: NewtonStep, tolerance: float, box: Box, rough: bool
+) -> tuple[Mask, Mask]:
+    """Which fits are within the tolerance, and which have no step that leads downhill."""
+    is_close, is_stuck = np.abs(step.decrement) <= tolerance, ~(step.decrement > 0)
+    if not rough and objective.least_count < _SMALL_COUNT and np.count_nonzero(is_close):
+        is_close &= _is_close_in_small_counts(objective, here, step, tolerance, box)
+    if here.is_far is not None:  # scoring cannot tell a minimum from a maximum
+        return is_close & ~here.is_far, is_stuck & ~here.is_far
+    return is_close, is_stuck
 
 
 def _is_close_in_small_counts(

@@ -12,13 +12,14 @@ These are the test statistics of Cowan, Cranmer, Gross and Vitells (arXiv:1007.1
 from __future__ import annotations
 
 import math
+import operator
 
 import numpy as np
 
 from fftcls.arrays import Floats
 from fftcls.fitting import fit_warnings
-from fftcls.fitting.fit_cache import NOT_NEGATIVE, FitCache
-from fftcls.fitting.fitter import Fitted
+from fftcls.fitting.fit_cache import FitCache
+from fftcls.fitting.fitter import NOT_NEGATIVE, Fitted
 from fftcls.lazy import Lazy
 from fftcls.likelihood.compiled import Dataset, Likelihood, likelihood_of
 from fftcls.results.point_results import Fit
@@ -37,6 +38,7 @@ class ProfileLikelihood(FitCache):
         if data is None:
             data = likelihood.observed or _blind_data(likelihood)
         super().__init__(likelihood, data)
+        self._checked: tuple[float, list[Fitted], list[str]] | None = None  # the latest warnings
 
     def asimov(self, mu: float, theta: Floats) -> ProfileLikelihood:
         """Fits to the dataset expected at these values, which are their own best fit."""
@@ -81,6 +83,9 @@ class ProfileLikelihood(FitCache):
         made = [self._at_mu[each] for each in dict.fromkeys((0.0, mu)) if each in self._at_mu]
         made += self._with_mu_free.values()
         lowest = [minima[0] for minima in made]
+        every = [fit for minima in made for fit in minima]
+        if (checked := self._checked) and checked[0] == mu and _are_same(checked[1], every):
+            return checked[2].copy()
         messages = []
         if self.is_observed:
             messages += fit_warnings.unpredicted_data(likelihood, self.data, mu, lowest)
@@ -88,7 +93,8 @@ class ProfileLikelihood(FitCache):
             messages += fit_warnings.on_a_bound(likelihood, lowest)
             messages += fit_warnings.on_a_floor(likelihood, lowest)
             messages += fit_warnings.second_minimum(likelihood, made)
-        return messages
+        self._checked = mu, every, messages
+        return messages.copy()
 
     def all_described(self, mu: float) -> dict[str, Fit]:
         """The fits at 0, at `mu` and at the best mu, under the keys that results use."""
@@ -116,6 +122,10 @@ class ProfileLikelihood(FitCache):
             widths=widths,
             _errors=Lazy(lambda: self.fitter.errors(fitted, free_mu)[:-1] if len(theta) else theta),
         )
+
+
+def _are_same(some: list[Fitted], others: list[Fitted]) -> bool:
+    return len(some) == len(others) and all(map(operator.is_, some, others))
 
 
 def _blind_data(likelihood: Likelihood) -> Dataset:

@@ -32,6 +32,7 @@ _GRID = np.array([*(-t for t in reversed(_SIDE)), *_SIDE])  # in widths from the
 _LEAST_JUMP = 0.75  # in widths, to a start on the same side of the nominal value
 _LEAST_MIRROR = 1.0  # in widths, from the nominal value to the preferred start on its other side
 _PROBE = 1.5  # in widths: a first look at the yields, on either side of the nominal value
+_PROBES = np.array([-_PROBE, 0.0, _PROBE])
 _LEAST_CONCAVITY = 0.2  # of r.nu over that range; B_k is concave from about 0.8 on
 # The smooth |t| of an interpolation bends backwards near |t| = 0.8. So a parameter that is this
 # convex over the whole range has a concave *shoulder* there, with room for a minimum on each side.
@@ -62,6 +63,9 @@ class Jumps(NamedTuple):
         return taken(self, chosen)
 
 
+_NO_JUMPS = Jumps(*np.empty((2, 0), np.intp), *np.empty((2, 0)))
+
+
 class _Curves(NamedTuple):
     """B_k on a grid, with a row for each minimum and parameter in which it may be concave."""
 
@@ -77,22 +81,31 @@ class _Curves(NamedTuple):
 
 
 def propose_jumps(
-    objective: Objective, points: Floats, box: Box, shares: Shares, heights: Floats | None = None
+    objective: Objective,
+    points: Floats,
+    box: Box,
+    shares: Shares,
+    heights: Floats | None = None,
+    are_alike: bool = True,
 ) -> Jumps:
     """The jumps from the minima `points` along which B_k falls below a share of its parabola.
 
     From a minimum with a height in -ln L above the lowest, B_k has to fall by that much instead.
+    Minima that `are_alike` share the first look at the yields. They may share one dataset too.
     """
-    if (curves := _curves(objective, points, box)) is None:
-        return Jumps(*np.empty((2, 0), np.intp), *np.empty((2, 0)))
+    if (curves := _curves(objective, points, box, are_alike)) is None:
+        return _NO_JUMPS
     rows, parameters, here, centre, width, grid, crossing, bounds, parabola = curves
     if heights is not None:
         bounds, parabola = bounds + heights[rows, None], parabola * (heights[rows, None] == 0)
     far = ~crossing & (bounds < -SAME_NLL) & (np.abs(grid - here) > _LEAST_JUMP * width)
-    begins, joins, can_start = (
-        far | crossing & (bounds < share * parabola - SAME_NLL)
-        for share in (shares.to_begin, shares.to_join, shares.to_start_at)
-    )
+
+    def earned(share: float) -> Mask:
+        return np.asarray(far | crossing & (bounds < share * parabola - SAME_NLL))
+
+    if not np.count_nonzero(begins := earned(shares.to_begin)):
+        return _NO_JUMPS
+    joins, can_start = earned(shares.to_join), earned(shares.to_start_at)
     joins &= np.isin(rows, rows[begins.any(axis=1)])[:, None]
     sides = np.stack([grid < here, grid > here])
     promising = sides & can_start & (sides & joins).any(axis=-1, keepdims=True)
@@ -119,12 +132,15 @@ def largest_fall(objective: Objective, point: Floats, box: Box) -> float:
     return float(np.fmax.reduce(falls, axis=1, initial=0.0).sum())
 
 
-def _curves(objective: Objective, points: Floats, box: Box) -> _Curves | None:
+def _curves(
+    objective: Objective, points: Floats, box: Box, are_alike: bool = True
+) -> _Curves | None:
     likelihood = objective.likelihood
     nonlinear = likelihood.nonlinear
     yields = likelihood.yields(*split_points(points))
     residuals = objective.residuals_of(yields)
-    concavity = _concavity(likelihood, likelihood.typical(points), residuals)
+    typical = likelihood.typical(points) if are_alike and len(points) > 1 else points
+    concavity = _concavity(likelihood, typical, residuals)
     pulls = np.abs(points[:, nonlinear.positions] - nonlinear.centre) / nonlinear.width
     has_shoulder = (concavity < _SHOULDER_CONCAVITY) & (np.abs(pulls - _SHOULDER) < _NEAR_SHOULDER)
     suspect = (concavity > _LEAST_CONCAVITY) | has_shoulder
@@ -136,9 +152,8 @@ def _curves(objective: Objective, points: Floats, box: Box) -> _Curves | None:
     parameters = nonlinear.positions[which]
     here, centre = points[rows, parameters, None], nonlinear.centre[which, None]
     width, sigma = nonlinear.width[which, None], nonlinear.sigma[which, None]
-    low = np.broadcast_to(box.low, points.shape)[rows, parameters, None]
-    high = np.broadcast_to(box.high, points.shape)[rows, parameters, None]
-    grid = np.clip(centre + width * _GRID, low, high)
+    ranges = rows if len(box.low) > 1 else 0, parameters, None
+    grid = np.minimum(np.maximum(centre + width * _GRID, box.low[ranges]), box.high[ranges])
     bounds = _lower_bounds(objective, points, yields, residuals, rows, parameters, grid)
     parabola = 0.5 * ((grid - here) / sigma) ** 2
     shoulder = centre + np.sign(here - centre) * _SHOULDER * width
@@ -155,14 +170,15 @@ def _concavity(likelihood: Likelihood, typical: Floats, residuals: Floats) -> Fl
     The yields are taken near `typical` points, so that many toys share the work.
     """
     nonlinear, count = likelihood.nonlinear, len(typical)
-    values = nonlinear.centre[:, None] + nonlinear.width[:, None] * [-_PROBE, 0.0, _PROBE]
+    values = nonlinear.centre[:, None] + nonlinear.width[:, None] * _PROBES
     concavity = np.empty((len(residuals), len(values)))
     by_typical = residuals.reshape(count, -1, residuals.shape[1])
-    for some in _chunks(likelihood, values.repeat(count, axis=1)):
-        size = len(own := np.arange(len(values))[some])
-        own = own[np.arange(count * size) % size]  # for each typical point in turn
-        moved = _moved(typical.repeat(size, axis=0), nonlinear.positions[own], values[own])
-        below, centre, above = _yields(likelihood, moved).swapaxes(0, 1)
+    for some in _chunks(likelihood, len(values), count * len(_PROBES)):
+        size = len(parameters := nonlinear.positions[some])
+        moved = typical.repeat(size * len(_PROBES), axis=0).reshape(count, size, len(_PROBES), -1)
+        moved[:, np.arange(size), :, parameters] = values[some, None]
+        by_parameter = moved.reshape(count * size, len(_PROBES), -1)
+        below, centre, above = _yields(likelihood, by_parameter).swapaxes(0, 1)
         differences = (2 * centre - below - above).reshape(count, size, -1)
         concavity[:, some] = (by_typical @ differences.mT).reshape(-1, size)
     return np.where(np.isnan(concavity), np.inf, concavity)
@@ -179,15 +195,15 @@ def _lower_bounds(
 ) -> Floats:
     """B_k on a `grid` for each pair of a row and a parameter; NaN where no trial should start."""
     likelihood = objective.likelihood
-    bounds = np.empty(grid.shape)
+    bounds, has_rows = np.empty(grid.shape), len(objective.data.counts) > 1
     # No term of a binned -ln L is negative, so a constraint alone can rule a value out.
     is_binned = likelihood.exposure.all()
     ceiling = objective.value_of(points, yields) + (_WORTH_KEEPING if is_binned else np.inf)
-    for some in _chunks(likelihood, grid):
+    for some in _chunks(likelihood, *grid.shape):
         own = rows[some]
         moved = _moved(points[own], parameters[some], grid[some])
         there = _yields(likelihood, moved)
-        constraints = objective.take(own).measurements
+        constraints = (objective.take(own) if has_rows else objective).measurements
         rise = (constraints.value(moved.swapaxes(0, 1)) - constraints.value(points[own])).T
         possible = ((there >= 0) | (likelihood.exposure == 0)).all(axis=-1)
         possible &= rise < ceiling[own, None]
@@ -208,7 +224,7 @@ def _yields(likelihood: Likelihood, moved: Floats) -> Floats:
     return likelihood.yields(*split_points(flat)).reshape(*moved.shape[:2], -1)
 
 
-def _chunks(likelihood: Likelihood, values: Floats) -> list[slice]:
-    per_row = values.shape[1] * (len(likelihood.names) + len(likelihood.exposure))
+def _chunks(likelihood: Likelihood, rows: int, points_in_row: int) -> list[slice]:
+    per_row = points_in_row * (len(likelihood.names) + len(likelihood.exposure))
     size = max(_CHUNK_VALUES // per_row, 1)
-    return [slice(first, first + size) for first in range(0, len(values), size)]
+    return [slice(first, first + size) for first in range(0, rows, size)]

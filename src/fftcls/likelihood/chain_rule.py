@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from fftcls.arrays import Floats
+from fftcls.arrays import Floats, Indices
 from fftcls.errors import InputError
 from fftcls.model.parts import MU
 
@@ -27,7 +27,7 @@ _RELATIVE_STEP, _STEP_PER_WIDTH, _LEAST_RELATIVE_STEP = 1e-5, 1e-2, 1e-13
 class _Step(NamedTuple):
     target: int  # the variable that the formula gives
     formula: Formula
-    arguments: list[int]
+    arguments: Indices
 
 
 def with_arguments(names: Iterable[str], formulas: Mapping[str, Formula]) -> list[str]:
@@ -55,7 +55,11 @@ class Formulas:
                 f"formulas depend on each other: {circle}. Break the circle."
             ) from None
         self.steps = [
-            _Step(variables[name], formulas[name], [variables[a] for a in graph[name]])
+            _Step(
+                variables[name],
+                formulas[name],
+                np.array([variables[a] for a in graph[name]], np.intp),
+            )
             for name in order
             if name in graph
         ]
@@ -63,7 +67,7 @@ class Formulas:
     def fill(self, values: Floats, rounding: float) -> None:
         """Evaluate the formulas in place, with their kinks rounded off over that width."""
         for target, formula, arguments in self.steps:
-            values[:, target] = formula.evaluate([values[:, a] for a in arguments], rounding)[0]
+            values[:, target] = formula.value([values[:, a] for a in arguments], rounding)
 
     def chain(
         self,
@@ -76,32 +80,28 @@ class Formulas:
     ) -> None:
         """Pass derivatives on to the arguments, in place. `others` are first derivatives too."""
         for target, formula, arguments in reversed(self.steps):
-            inputs = [values[:, a] for a in arguments]
-            partials = [
-                np.broadcast_to(p, len(values)) for p in formula.evaluate(inputs, rounding)[1]
-            ]
+            if not len(arguments):
+                continue
+            first, second = _derivatives(formula, values.take(arguments, axis=1), rounding)
             if not free_mu and MU in formula.arguments:  # that one may be infinite at mu = 0
-                partials[formula.arguments.index(MU)] = np.zeros(len(values))
+                first[:, formula.arguments.index(MU)] = 0.0
             for array in (gradient, hessian, hessian.mT, *others):
-                shape = (-1,) + (1,) * (array.ndim - 2)
-                for argument, partial in zip(arguments, partials, strict=True):
-                    array[..., argument] += array[..., target] * partial.reshape(shape)
-            for index, argument in enumerate(arguments):
-                seconds = _second_derivatives(formula, inputs, index, rounding)
-                for other, second in zip(arguments, seconds, strict=True):
-                    hessian[:, argument, other] += gradient[:, target] * second
+                shape = (len(first),) + (1,) * (array.ndim - 2) + (-1,)
+                array[..., arguments] += array[..., target, None] * first.reshape(shape)
+            hessian[:, arguments[:, None], arguments] += gradient[:, target, None, None] * second
 
 
-def _second_derivatives(
-    formula: Formula, inputs: list[Floats], index: int, rounding: float
-) -> list[Floats]:
-    """By one argument and each of them, as central differences of the exact first derivatives."""
-    size = np.abs(inputs[index])
+def _derivatives(formula: Formula, inputs: Floats, rounding: float) -> tuple[Floats, Floats]:
+    """At rows of arguments. The second ones are central differences of the exact first ones."""
+    sizes, count = np.abs(inputs), inputs.shape[1]
     if rounding and formula.has_kinks:  # the step must resolve the rounded kink
-        step = np.maximum(_STEP_PER_WIDTH * rounding, _LEAST_RELATIVE_STEP * size)
+        steps = np.maximum(_STEP_PER_WIDTH * rounding, _LEAST_RELATIVE_STEP * sizes)
     else:
-        step = _RELATIVE_STEP * np.where(size > 1e-30, size, 1.0)
-    moved = [*inputs[:index], inputs[index] + np.array([step, -step]), *inputs[index + 1 :]]
-    partials = [np.broadcast_to(p, (2, len(step))) for p in formula.evaluate(moved, rounding)[1]]
-    seconds = [(above - below) / (2 * step) for above, below in partials]
-    return [np.where(np.isfinite(second), second, 0.0) for second in seconds]
+        steps = _RELATIVE_STEP * np.where(sizes > 1e-30, sizes, 1.0)
+    # All in one evaluation: each argument moved up, each moved down, and none moved.
+    unit = np.eye(count)
+    moves = np.concatenate([unit, -unit, np.zeros((1, count))])
+    moved = inputs.T[:, None] + moves.T[..., None] * steps.T[:, None]
+    partials = np.array(formula.evaluate(list(moved), rounding)[1]).T  # (point, move, argument)
+    second = (partials[:, :count] - partials[:, count:-1]) / (2 * steps[..., None])
+    return partials[:, -1], np.where(np.isfinite(second), second, 0.0)

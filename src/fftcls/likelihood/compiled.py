@@ -168,7 +168,7 @@ class Likelihood:
         yields = np.empty((len(points), len(self.exposure)))
         for block, span, rows, all_values in self._pieces(points):
             yields[rows, span] = layout.blocks[block].yields(all_values)
-        return yields if np.ndim(theta) > 1 or np.ndim(mu) else yields[0]
+        return yields if _has_rows(mu, theta) else yields[0]
 
     def sample_yields(self, mu: float | Floats, theta: Floats) -> dict[str, Floats]:
         """By channel, the yields with the axes (sample, bin), or (row of theta, sample, bin).
@@ -185,7 +185,7 @@ class Likelihood:
             cells = block.sample_yields(all_values)
             for channel, span in zip(block.grid.channels, block.grid.spans, strict=True):
                 found[channel.name][rows] = cells[:, : len(channel.samples), span]
-        if np.ndim(theta) > 1 or np.ndim(mu):
+        if _has_rows(mu, theta):
             return found
         return {name: yields[0] for name, yields in found.items()}
 
@@ -202,7 +202,7 @@ class Likelihood:
         for block, span, rows, all_values in self._pieces(points):
             parts = layout.blocks[block].split(all_values, layout.mu)
             background[rows, span], added[rows, span] = parts
-        if np.ndim(theta) > 1 or np.ndim(mu):
+        if _has_rows(mu, theta):
             return background, added
         return background[0], added[0]
 
@@ -249,7 +249,7 @@ def likelihood_of(model: Model) -> Likelihood:
 def as_points(mu: float | Floats, theta: Floats) -> Floats:
     """Rows of theta, each followed by its mu."""
     theta = np.asarray(theta)
-    rows = len(theta) if theta.ndim > 1 and len(theta) != 1 else np.size(mu)
+    rows = len(theta) if theta.ndim > 1 and len(theta) != 1 else getattr(mu, "size", 1)
     points = np.empty((rows, theta.shape[-1] + 1))
     points[:, :MU_INDEX], points[:, MU_INDEX] = theta, mu
     return points
@@ -257,6 +257,10 @@ def as_points(mu: float | Floats, theta: Floats) -> Floats:
 
 def split_points(points: Floats) -> Parameters:
     return Parameters(points[:, MU_INDEX], points[:, :MU_INDEX])
+
+
+def _has_rows(mu: float | Floats, theta: Floats) -> bool:
+    return theta.ndim > 1 or getattr(mu, "ndim", 0) > 0
 
 
 def _is_plain(channel: ChannelParts) -> bool:

@@ -106,5 +106,8 @@ def outer_sum(left: Floats, right: Floats) -> Floats:
 
 def diagonal(matrices: Floats) -> Floats:
     """The diagonals of a stack of matrices, as a view that can be written to."""
+    if matrices.flags.c_contiguous and matrices.size:  # a slice is the quicker
+        size = matrices.shape[-1]
+        return matrices.reshape(*matrices.shape[:-2], size * size)[..., :: size + 1]
     view: Floats = np.einsum("...ii->...i", matrices)
     return view

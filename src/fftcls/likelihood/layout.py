@@ -90,6 +90,7 @@ class Layout:
                 )
             )
         self.has_floors = any(block.has_floors for block in self.blocks)
+        self.is_linear_in_mu = all(block.linear_in_mu for block in self.blocks)
         edges = [0, *accumulate(block.grid.bins for block in self.blocks)]
         self.spans = [slice(*edges[i : i + 2]) for i in range(len(self.blocks))]
         constants = [*(parameters[name].start for name in fixed), 1.0]

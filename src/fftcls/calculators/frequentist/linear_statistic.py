@@ -75,13 +75,15 @@ class LinearStatistic(NamedTuple):
 
     def distribution(self, hypothesis: Hypothesis) -> CompoundPoisson:
         """S under `hypothesis`, as the engine takes it."""
-        origin = self.anchor.counts[0]
-        random = (self.weights != 0) & (hypothesis.rates > 0)
-        shift = float((hypothesis.means - self.anchor.measurements[0]) @ self.slopes)
-        shift -= float(self.weights[~random] @ origin[~random])
-        sigma = math.hypot(self.blur, float(np.linalg.norm(self.slopes * hypothesis.sigma_up)))
-        weights, rates = self.weights[None, random], hypothesis.rates[None, random]
-        return CompoundPoisson(weights, rates, origin[None, random], shift, sigma)
+        weights, rates, origin = self.weights, hypothesis.rates, self.anchor.counts[0]
+        shift = float((hypothesis.means - self.anchor.measurements[0]).dot(self.slopes))
+        if not np.count_nonzero(weights) == np.count_nonzero(rates > 0) == len(rates):
+            random = (weights != 0) & (rates > 0)
+            shift -= float(weights[~random] @ origin[~random])
+            weights, rates, origin = weights[random], rates[random], origin[random]
+        widths = self.slopes * hypothesis.sigma_up
+        sigma = math.sqrt(self.blur**2 + widths.dot(widths))
+        return CompoundPoisson(weights[None], rates[None], origin[None], shift, sigma)
 
     def tilted(self, hypothesis: Hypothesis, tilt: float) -> Hypothesis:
         growth = np.exp(np.minimum(tilt * self.weights, _LARGEST_EXPONENT))

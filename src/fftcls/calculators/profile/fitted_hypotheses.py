@@ -50,8 +50,8 @@ class FittedHypotheses:
         null, other = fits.at(null_mu).theta, fits.at(mu).theta
         if is_faint:
             other = np.where(_changes_background(likelihood, null, other), other, null)
-        null_background, null_signal = likelihood.split(null_mu, null)
-        background, signal = likelihood.split(mu, other)
+        both = likelihood.split(np.array([null_mu, mu]), np.array([null, other]))
+        (null_background, background), (null_signal, signal) = both
         rates = null_background + null_signal
         added = signal - null_signal + beyond_noise(background - null_background, null_background)
         # A fit can cancel the signal in a bin exactly. What rounding leaves must not decide a tie.

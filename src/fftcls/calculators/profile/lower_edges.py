@@ -33,11 +33,17 @@ from fftcls.engine.simple_hypotheses import BOTH, Tails
 from fftcls.engine.tails import Tilted
 from fftcls.engine.tilt import saddle_point, tilt_to_depth
 from fftcls.fitting.fitter import Fitter
+from fftcls.fitting.newton import TOLERANCE
 from fftcls.fitting.profile_likelihood import ProfileLikelihood
+from fftcls.likelihood.compiled import Likelihood
 from fftcls.likelihood.terms import NO_YIELD
 
 # An event with this weight is never at a lower edge, which holds for any large value.
 LARGEST_WEIGHT = 30.0
+
+# Chosen. If T has a normal term this wide, the fits of step 2 may leave an error, which is counted.
+_WIDE_NORMAL_TERM = 0.1
+_SHARE_FOR_FITS, _LOOSEST_RTOL = 0.01, 1e-3  # of rtol, or of this one if that is less
 
 
 def lower_edges(
@@ -48,52 +54,73 @@ def lower_edges(
     rtol: float,
 ) -> list[Tails]:
     """The tails so many sigmas below the median. `asimov` has the fits to background only."""
-    likelihood = fits.likelihood
+    likelihood, count = fits.likelihood, len(deficits)
     null, tested = fits.at(0.0).theta, asimov.at(mu).theta
     widths = likelihood.sigma(tested)
 
-    def hypotheses(mus: Floats, thetas: Floats) -> list[Hypothesis]:
-        expected = Toys.of(likelihood, likelihood.asimov(mus, thetas))  # type: ignore[arg-type]
-        rates = np.maximum(expected.counts, 0.0)  # a fit ends at a yield of 0 up to rounding
-        rows = zip(rates, expected.measurements, strict=True)
-        return [Hypothesis(*row, widths, widths) for row in rows]
-
-    background, in_asimov, with_signal = hypotheses(
-        np.array([0.0, mu, mu]), np.array([null, tested, fits.at(mu).theta])
-    )
+    # The fit at 0 is split at mu too, to see where the signal would be.
+    thetas = np.array([null, tested, fits.at(mu).theta])
+    yields, signals = likelihood.split(mu, thetas)
+    yields[1:] += signals[1:]
+    rows = _hypotheses(likelihood, yields, thetas, widths)
+    background, in_asimov, with_signal = (_row(rows, index) for index in range(3))
     origin = Toys(np.rint(background.rates)[None], background.means[None])
     at_median = log_ratio_statistic(background, in_asimov, origin)
-    signal = likelihood.split(mu, null)[1]
-    datasets = [_deficit(at_median, background, signal, sigmas) for sigmas in deficits]
+    of_median = at_median.distribution(background)
+    datasets = [_without_events(background, signals[0], sigmas) for sigmas in deficits]
+    # Where outcomes may tie, the noise of a rough fit would decide between them.
+    is_smooth = of_median.sigma > _WIDE_NORMAL_TERM and not any(datasets)
+    of_fits = _SHARE_FOR_FITS * min(rtol, _LOOSEST_RTOL) * is_smooth
+    datasets = [
+        dataset or at_median.tilted(background, tilt_to_depth(of_median, -sigmas).tilt)
+        for dataset, sigmas in zip(datasets, deficits, strict=True)
+    ]
 
     # All fits are one batch: each dataset at 0, and then each at mu.
-    count = len(deficits)
-    mus, starts = np.repeat([0.0, mu], count), np.repeat([null, tested], count, axis=0)
-    fitter = Fitter(likelihood, Toys.joined(datasets * 2).as_dataset(likelihood))
-    refitted = fitter.fit_many(mus, starts)
-    fitted = hypotheses(mus, np.where(refitted.converged[:, None], refitted.theta, starts))
+    mus, starts = np.array([0.0] * count + [mu] * count), thetas[:2].repeat(count, axis=0)
+    counts, measurements, *_ = zip(*datasets * 2, strict=True)
+    fitter = Fitter(
+        likelihood, Toys(np.array(counts), np.array(measurements)).as_dataset(likelihood)
+    )
+    _, thetas, _, converged = fitter.fit_many(mus, starts, tolerance=max(of_fits, TOLERANCE))
+    thetas = np.where(converged[:, None], thetas, starts)
+    rows = _hypotheses(likelihood, likelihood.yields(mus, thetas), thetas, widths)
+    refitted = log_ratio_statistic(_row(rows, np.s_[:count]), _row(rows, np.s_[count:]), origin)
     edges = []
     for row, sigmas in enumerate(deficits):
         statistic = at_median
-        if refitted.converged[row::count].all():
-            statistic = log_ratio_statistic(fitted[row], fitted[row + count], origin)
+        if converged[row] and converged[row + count]:
+            statistic = LinearStatistic(refitted.weights[row], refitted.slopes[row], origin, 0.0)
         sums = statistic.distribution(background), statistic.distribution(with_signal)
         level = float(ndtr(-sigmas))
-        edges.append(_damped_tails(*sums, level, rtol) or _tails(*map(_merged, sums), level, rtol))
+        edge = _damped_tails(*sums, level, rtol - of_fits) or _tails(*sums, level, rtol - of_fits)
+        edges.append(edge._replace(rel_error=edge.rel_error + of_fits))
     return edges
 
 
-def _deficit(
-    statistic: LinearStatistic, background: Hypothesis, signal: Floats, sigmas: float
-) -> Toys:
-    """The mean dataset of step 1."""
+def _hypotheses(
+    likelihood: Likelihood, yields: Floats, thetas: Floats, widths: Floats
+) -> Hypothesis:
+    """With a row for each of `thetas`."""
+    rates = np.where(likelihood.exposure > 0, likelihood.exposure * yields, 0.0)
+    if len(poisson := likelihood.poisson):
+        rates = np.hstack([rates, thetas[:, poisson] * likelihood.poisson_scale])
+    # A fit ends at a yield of 0 up to rounding.
+    return Hypothesis(np.maximum(rates, 0.0), thetas[:, likelihood.normal], widths, widths)
+
+
+def _row(rows: Hypothesis, index: int | slice) -> Hypothesis:
+    return Hypothesis(rows.rates[index], rows.means[index], rows.sigma_down, rows.sigma_up)
+
+
+def _without_events(background: Hypothesis, signal: Floats, sigmas: float) -> Hypothesis | None:
+    """The dataset of step 1, if it is the one with no event where there is signal."""
     events = float(background.rates[: len(signal)] @ (signal > 0))
-    if math.exp(-events) >= ndtr(-sigmas) and not (signal < 0).any():
-        rates = background.rates.copy()
-        rates[: len(signal)] *= signal == 0
-        return background._replace(rates=rates).asimov()
-    tilt = tilt_to_depth(statistic.distribution(background), -sigmas).tilt
-    return statistic.tilted(background, tilt).asimov()
+    if math.exp(-events) < ndtr(-sigmas) or (signal < 0).any():
+        return None
+    rates = background.rates.copy()
+    rates[: len(signal)] *= signal == 0
+    return background._replace(rates=rates)
 
 
 def _damped_tails(
@@ -115,9 +142,10 @@ def _damped_tails(
 
 
 def _tails(
-    distribution: CompoundPoisson, of_signal: CompoundPoisson, level: float, rtol: float
+    of_background: CompoundPoisson, of_signal: CompoundPoisson, level: float, rtol: float
 ) -> Tails:
     """Step 3, for any distribution under background only."""
+    distribution, of_signal = _merged(of_background), _merged(of_signal)
     under_background = Tilted(distribution, np.zeros(1), BOTH, rtol)
 
     def crossing(scale: float) -> tuple[tuple[float, float], float]:
@@ -157,8 +185,9 @@ def log_ratio_statistic(null: Hypothesis, other: Hypothesis, origin: Toys) -> Li
     with np.errstate(divide="ignore"):
         weights = np.log1p(np.maximum(change / (null.rates + NO_YIELD), -1.0))
     moves = (other.means - null.means) / null.sigma_up
-    slopes = moves / null.sigma_up * (np.linalg.norm(moves, axis=-1, keepdims=True) > FIT_NOISE)
-    return LinearStatistic(np.clip(weights, -LARGEST_WEIGHT, LARGEST_WEIGHT), slopes, origin, 0.0)
+    slopes = moves / null.sigma_up * (np.vecdot(moves, moves)[..., None] > FIT_NOISE**2)
+    weights = np.minimum(np.maximum(weights, -LARGEST_WEIGHT), LARGEST_WEIGHT)
+    return LinearStatistic(weights, slopes, origin, 0.0)
 
 
 def _merged(total: CompoundPoisson) -> CompoundPoisson:
