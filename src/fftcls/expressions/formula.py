@@ -108,7 +108,8 @@ class Formula:
         """
         operations = OPERATIONS | rounded_operations(rounding) if rounding else OPERATIONS
         arrays = [np.asarray(value, dtype=np.float64) for value in values]
-        shape = np.broadcast_shapes(*(array.shape for array in arrays))
+        shapes = {array.shape for array in arrays}
+        shape = shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
         derivatives = [np.zeros(shape) for _ in self.arguments]
         with np.errstate(all="ignore"):
             results = self._node_values(arrays, operations)
@@ -122,8 +123,10 @@ class Formula:
                     inputs = (results[i] for i in operands)
                     partials = operations[operation].partials(results[index], *inputs)
                     for i, partial in zip(operands, partials, strict=True):
+                        slopes[i] = product = slope * partial
                         # A branch that is not taken may be NaN, and must not spoil the other.
-                        slopes[i] = np.where((slope == 0) | (partial == 0), 0.0, slope * partial)
+                        if np.count_nonzero(np.isnan(product)):
+                            slopes[i] = np.where((slope == 0) | (partial == 0), 0.0, product)
         return results[-1] + np.zeros(shape), derivatives
 
 

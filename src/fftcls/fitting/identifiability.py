@@ -76,7 +76,7 @@ def _generic_values(likelihood: Likelihood) -> Floats:
     start = theta[free]
     room = np.where(likelihood.high[free] > start, likelihood.high[free], likelihood.low[free])
     room -= start
-    shares = np.random.default_rng(0).uniform(0.05, 0.15, len(free))
+    shares = 0.1 + 0.05 * np.sin(np.arange(1.0, len(free) + 1) ** 2)  # in no simple relation
     theta[free] += shares * np.sign(room) * np.minimum(np.abs(room), np.abs(start) + (start == 0))
     return theta
 

@@ -8,6 +8,7 @@ For y = f(x), derivatives of a function F by y are passed on to the arguments x:
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from functools import cache
 from graphlib import CycleError, TopologicalSorter
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -98,10 +99,13 @@ def _derivatives(formula: Formula, inputs: Floats, rounding: float) -> tuple[Flo
         steps = np.maximum(_STEP_PER_WIDTH * rounding, _LEAST_RELATIVE_STEP * sizes)
     else:
         steps = _RELATIVE_STEP * np.where(sizes > 1e-30, sizes, 1.0)
-    # All in one evaluation: each argument moved up, each moved down, and none moved.
-    unit = np.eye(count)
-    moves = np.concatenate([unit, -unit, np.zeros((1, count))])
-    moved = inputs.T[:, None] + moves.T[..., None] * steps.T[:, None]
+    moved = inputs.T[:, None] + _moves(count) * steps.T[:, None]
     partials = np.array(formula.evaluate(list(moved), rounding)[1]).T  # (point, move, argument)
     second = (partials[:, :count] - partials[:, count:-1]) / (2 * steps[..., None])
     return partials[:, -1], np.where(np.isfinite(second), second, 0.0)
+
+
+@cache
+def _moves(count: int) -> Floats:
+    """Each argument up, each down, and none, with the axes (argument, move, 1)."""
+    return np.hstack([np.eye(count), -np.eye(count), np.zeros((count, 1))])[..., None]

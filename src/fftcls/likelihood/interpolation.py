@@ -33,7 +33,8 @@ def _within_one(t: Floats) -> Floats:
 
 
 def nonzero(factor: Floats) -> Floats:
-    return np.where(factor == 0.0, ALMOST_ZERO, factor)
+    """Rounding leaves any factor above 1e-53 as it is."""
+    return factor + ALMOST_ZERO
 
 
 def smooth_abs(t: Floats, rate: Floats | float) -> Floats:
