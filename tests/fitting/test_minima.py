@@ -168,6 +168,7 @@ def test_fits_that_are_begun_together_end_as_they_do_alone(seed):
     together.anticipate(0.0, 2.0)
     for mu in (0.0, 2.0):
         assert together.at(mu).nll == pytest.approx(alone.at(mu).nll, abs=1e-7)
+    assert together.best().nll == pytest.approx(alone.best().nll, abs=1e-7)
     # These Asimov data are made before the data are fitted at mu, and so get no start from there.
     first = ProfileLikelihood(likelihood).background_asimov().at(2.0)
     assert together.background_asimov().at(2.0).nll == pytest.approx(first.nll, abs=1e-6)

@@ -162,23 +162,29 @@ class Objective:
         layout, size = self._layout, len(self._layout.shared)
         first, in_hessian, second = self._bin_terms(at, residuals)
         gradient, curvature = self.measurements.derivatives(at.points)
-        dense = np.zeros((len(gradient), size, size))
-        on_diagonal = dense.reshape(-1, size * size)[:, :: size + 1]
-        on_diagonal[:] = of_constraints = curvature.take(layout.shared, axis=1)
+        of_constraints = curvature.take(layout.shared, axis=1)
+        dense: Floats | None = None
         per_bin = []
         for block, state, span, ranks, entries in zip(
             layout.blocks, at.states, layout.spans, layout.ranks, layout.entries, strict=True
         ):
             terms = BinTerms(first[:, span], in_hessian[:, span], second[:, span])
             found = derivatives_with_wall(block, state, terms, free_mu)
-            gradient[:, block.parameters] += found.gradient
-            add_block(dense, entries, found.hessian)
+            gradient[:, block.places] += found.gradient
+            if dense is None and entries is None and found.hessian.flags.c_contiguous:
+                dense = found.hessian
+            else:
+                dense = np.zeros((len(gradient), size, size)) if dense is None else dense
+                add_block(dense, entries, found.hessian)
             if (slots := found.slots) is not None:
                 _join_slots(slots, block.slots, gradient, curvature)
                 per_bin.append(
                     PerBinHessian(block.slots, ranks, entries, slots.second, slots.mixed)
                 )
-        curvature[:, layout.shared] = on_diagonal
+        assert dense is not None
+        on_diagonal = diagonal(dense)
+        on_diagonal += of_constraints
+        curvature[:, layout.shared_places] = on_diagonal
         if not free_mu:
             gradient[:, MU_INDEX], curvature[:, MU_INDEX] = 0.0, 1.0
         return Quadratic(

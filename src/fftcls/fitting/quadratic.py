@@ -104,7 +104,7 @@ class Quadratic:
 
     def reduce(self, right: Floats, held: Mask | None) -> Reduced:
         """For the shared parameters alone. The result has a last axis of right-hand sides."""
-        right = np.atleast_3d(right)
+        right = right[..., None] if right.ndim < 3 else right
         matrix = self.dense.copy() if self.per_bin else self.dense
         reduced = right.take(self.shared, axis=1)
         responses, offsets = [], []

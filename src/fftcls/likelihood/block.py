@@ -25,7 +25,7 @@ from fftcls.capacity import MAX_SLOPES, require_at_most
 from fftcls.likelihood.chain_rule import Formulas, with_arguments
 from fftcls.likelihood.correlated import Correlated, ShiftedBackground
 from fftcls.likelihood.factors import Factors
-from fftcls.likelihood.grid import Grid
+from fftcls.likelihood.grid import Grid, as_slice
 from fftcls.likelihood.interpolation import ALMOST_ZERO, nonzero, rounded_floor
 from fftcls.likelihood.morphs import Morphed, Morphs
 from fftcls.likelihood.per_bin import PerBin, per_bin_names
@@ -114,6 +114,7 @@ class Block:
         floating = [i for n, i in variables.items() if n not in formulas and positions[n] <= mu]
         self.floating = None if len(floating) == len(variables) else np.array(floating)
         self.parameters = self._sources[floating]  # the last is mu
+        self.places = as_slice(self.parameters)
         self.formulas = Formulas(variables, formulas)
         self.linear_in_mu = MU not in names and not any(
             MU in formula.arguments for _, formula, _ in self.formulas.steps

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from itertools import accumulate, pairwise
+from itertools import accumulate, groupby, pairwise
 
 import numpy as np
 
-from fftcls.arrays import Floats
+from fftcls.arrays import Floats, Indices
 from fftcls.model.parts import ChannelParts, Sample
 
 
@@ -86,11 +86,16 @@ class Grid:
     @cached_property
     def _equal_runs(self) -> list[tuple[slice, slice]]:
         """The channels and the bins of each run of channels that have the same size."""
-        edges = [*np.flatnonzero(np.diff(self._sizes, prepend=-1)).tolist(), len(self.channels)]
+        edges = [0, *accumulate(len(list(run)) for _, run in groupby(self._sizes.tolist()))]
         return [
             (slice(first, end), slice(self.spans[first].start, self.spans[end - 1].stop))
             for first, end in pairwise(edges)
         ]
+
+
+def as_slice(indices: Indices) -> Indices | slice:
+    """The same places as a slice, which is several times as quick, if they are the first ones."""
+    return slice(len(indices)) if indices.tolist() == list(range(len(indices))) else indices
 
 
 def times(vectors: Floats, matrix: Floats) -> Floats:

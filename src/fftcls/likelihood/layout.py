@@ -20,6 +20,7 @@ from fftcls.errors import InputError, nearest
 from fftcls.likelihood.block import Block, factor_names, morph_names
 from fftcls.likelihood.chain_rule import with_arguments
 from fftcls.likelihood.correlated import latent_names
+from fftcls.likelihood.grid import as_slice
 from fftcls.likelihood.per_bin import per_bin_names
 from fftcls.model.parts import MU, ChannelParts, Parameter
 
@@ -105,6 +106,10 @@ class Layout:
         rank[self.shared] = np.arange(len(self.shared))
         self.ranks = [rank[block.parameters] for block in self.blocks]
         self.footprint = sum(block.footprint for block in self.blocks) + len(self.shared) ** 2
+
+    @cached_property
+    def shared_places(self) -> Indices | slice:
+        return as_slice(self.shared)
 
     @cached_property
     def entries(self) -> list[Indices | None]:

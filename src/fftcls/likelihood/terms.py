@@ -35,7 +35,7 @@ class Counts:
         self._seen = np.sign(counts)  # 1 in a bin with events
         self._weights = counts + (1.0 - self._seen)  # the count, or 1 in an empty bin
         self._exposed = self._idle = None  # idle bins were dropped, and have no term
-        if not exposure.all():
+        if np.count_nonzero(exposure) < exposure.size:
             self._exposed = exposure > 0
             self._idle = ~self._exposed & (counts == 0)
             exposure = np.where(self._exposed, exposure, 1.0)

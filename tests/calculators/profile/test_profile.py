@@ -10,6 +10,7 @@ from fftcls import (
     Model,
     PrecisionWarning,
     Rate,
+    Shape,
     Sideband,
     discovery,
     hypotest,
@@ -165,3 +166,21 @@ def test_a_signal_that_the_fit_cancels_exactly_leaves_the_ties_alone(seen):
     for mu in 3.0 + seen + 1e-6 * np.arange(4):
         exact = hypotest(model, mu, method="frequentist", rtol=0.03).cls
         assert hypotest(model, mu).cls == pytest.approx(exact, rel=0.04)
+
+
+@pytest.mark.filterwarnings("ignore:the likelihood has a second minimum")
+@pytest.mark.parametrize("seed", range(12))
+def test_the_fits_of_a_lower_edge_leave_no_more_than_its_error(seed):
+    """One-sided variations have saddle points, where a rough fit might stop."""
+    rng = np.random.default_rng(seed)
+    background = np.array([7000.0, 3000.0])
+    change = background * rng.normal(0, 0.02, 2)
+    signal = np.array([40, 160])
+    channel = Channel(signal=signal, background=background, data=rng.poisson(background + signal))
+    up, down = background + change, background + 0.6 * change
+    shape = Shape("a", up=up, down=down, samples="background")
+    model = Model(channel, [shape, Rate("b", 1.03, samples="background")])
+    for mu in (0.3, 0.6):
+        result, precise = hypotest(model, mu), hypotest(model, mu, rtol=1e-7)
+        off = np.abs(np.divide(result.cls_expected, precise.cls_expected) - 1)
+        assert (off <= np.add(result.cls_expected_error, 1e-7)).all()
