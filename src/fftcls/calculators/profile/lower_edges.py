@@ -43,7 +43,8 @@ LARGEST_WEIGHT = 30.0
 
 # Chosen. If T has a normal term this wide, the fits of step 2 may leave an error, which is counted.
 _WIDE_NORMAL_TERM = 0.1
-_SHARE_FOR_FITS, _LOOSEST_RTOL = 0.01, 1e-3  # of rtol, or of this one if that is less
+_SHARE_FOR_FITS, _LOOSEST_RTOL = 0.1, 1e-3  # of rtol, or of this one if that is less
+_FIT_SAFETY = 10.0  # calibrated: that error over their tolerance, for flat valleys
 
 
 def lower_edges(
@@ -54,48 +55,61 @@ def lower_edges(
     rtol: float,
 ) -> list[Tails]:
     """The tails so many sigmas below the median. `asimov` has the fits to background only."""
-    likelihood, count = fits.likelihood, len(deficits)
-    null, tested = fits.at(0.0).theta, asimov.at(mu).theta
-    widths = likelihood.sigma(tested)
-
+    likelihood = fits.likelihood
+    thetas = np.array([fits.at(0.0).theta, asimov.at(mu).theta, fits.at(mu).theta])
+    widths = likelihood.sigma(thetas[1])
     # The fit at 0 is split at mu too, to see where the signal would be.
-    thetas = np.array([null, tested, fits.at(mu).theta])
     yields, signals = likelihood.split(mu, thetas)
     yields[1:] += signals[1:]
     rows = _hypotheses(likelihood, yields, thetas, widths)
     background, in_asimov, with_signal = (_row(rows, index) for index in range(3))
     origin = Toys(np.rint(background.rates)[None], background.means[None])
     at_median = log_ratio_statistic(background, in_asimov, origin)
+
     of_median = at_median.distribution(background)
-    datasets = [_without_events(background, signals[0], sigmas) for sigmas in deficits]
-    # Where outcomes may tie, the noise of a rough fit would decide between them.
-    is_smooth = of_median.sigma > _WIDE_NORMAL_TERM and not any(datasets)
-    of_fits = _SHARE_FOR_FITS * min(rtol, _LOOSEST_RTOL) * is_smooth
+    empty = [_without_events(background, signals[0], sigmas) for sigmas in deficits]
     datasets = [
         dataset or at_median.tilted(background, tilt_to_depth(of_median, -sigmas).tilt)
-        for dataset, sigmas in zip(datasets, deficits, strict=True)
+        for dataset, sigmas in zip(empty, deficits, strict=True)
     ]
+    # Where outcomes may tie, the noise of a rough fit would decide between them.
+    is_smooth = of_median.sigma > _WIDE_NORMAL_TERM and not any(empty)
+    of_fits = _SHARE_FOR_FITS * min(rtol, _LOOSEST_RTOL) * is_smooth
+    refitted = _refitted(likelihood, datasets, mu, thetas[:2], origin, of_fits)
 
-    # All fits are one batch: each dataset at 0, and then each at mu.
-    mus, starts = np.array([0.0] * count + [mu] * count), thetas[:2].repeat(count, axis=0)
-    counts, measurements, *_ = zip(*datasets * 2, strict=True)
-    fitter = Fitter(
-        likelihood, Toys(np.array(counts), np.array(measurements)).as_dataset(likelihood)
-    )
-    _, thetas, _, converged = fitter.fit_many(mus, starts, tolerance=max(of_fits, TOLERANCE))
-    thetas = np.where(converged[:, None], thetas, starts)
-    rows = _hypotheses(likelihood, likelihood.yields(mus, thetas), thetas, widths)
-    refitted = log_ratio_statistic(_row(rows, np.s_[:count]), _row(rows, np.s_[count:]), origin)
     edges = []
-    for row, sigmas in enumerate(deficits):
-        statistic = at_median
-        if converged[row] and converged[row + count]:
-            statistic = LinearStatistic(refitted.weights[row], refitted.slopes[row], origin, 0.0)
+    for statistic, sigmas in zip((each or at_median for each in refitted), deficits, strict=True):
         sums = statistic.distribution(background), statistic.distribution(with_signal)
         level = float(ndtr(-sigmas))
         edge = _damped_tails(*sums, level, rtol - of_fits) or _tails(*sums, level, rtol - of_fits)
         edges.append(edge._replace(rel_error=edge.rel_error + of_fits))
     return edges
+
+
+def _refitted(
+    likelihood: Likelihood,
+    datasets: list[Hypothesis],
+    mu: float,
+    known: Floats,
+    origin: Toys,
+    error: float,
+) -> list[LinearStatistic | None]:
+    """Step 2 for the means of `datasets`, from the `known` fits at 0 and mu. None if it fails."""
+    # All fits are one batch: each dataset at 0, and then each at mu.
+    count, twice = len(datasets), datasets * 2
+    mus, starts = np.array([0.0] * count + [mu] * count), known.repeat(count, axis=0)
+    data = Toys(np.array([each.rates for each in twice]), np.array([each.means for each in twice]))
+    fitter = Fitter(likelihood, data.as_dataset(likelihood))
+    fitted = fitter.fit_many(mus, starts, tolerance=max(error / _FIT_SAFETY, TOLERANCE))
+    thetas = np.where(fitted.converged[:, None], fitted.theta, starts)
+    rows = _hypotheses(likelihood, likelihood.yields(mus, thetas), thetas, datasets[0].sigma_up)
+    found = log_ratio_statistic(_row(rows, np.s_[:count]), _row(rows, np.s_[count:]), origin)
+    return [
+        LinearStatistic(found.weights[row], found.slopes[row], origin, 0.0)
+        if fitted.converged[row] and fitted.converged[row + count]
+        else None
+        for row in range(count)
+    ]
 
 
 def _hypotheses(
