@@ -1,10 +1,12 @@
 """Minima on the floors of templates, and those that a floor parts."""
 
+import hist
 import numpy as np
 import pytest
 from scipy import optimize
 from support.likelihoods import LOG_NORMAL, counting, floats, unit_normal
 
+from fftcls import Channel, MCStats, Model, Rate
 from fftcls.fitting import kinks, local_fit
 from fftcls.fitting.bounds import Box
 from fftcls.fitting.fitter import Fitter
@@ -77,3 +79,37 @@ def test_multipliers_equal_those_of_scipy_even_if_kinks_coincide(rank):
 
         best = optimize.minimize(loss, 0 * x, jac=True, bounds=optimize.Bounds(*bounds), tol=1e-14)
         assert loss(x)[0] == pytest.approx(best.fun, abs=1e-9)
+
+
+def with_errors(values, errors):
+    result = hist.Hist.new.Reg(len(values), 0, 1).Weight()
+    result[...] = np.stack([values, errors**2], axis=1)
+    return result
+
+
+@pytest.mark.parametrize("count", [0.0, 1e-9])
+@pytest.mark.parametrize("mu", [0.0, 0.7])
+@pytest.mark.parametrize("seed", range(4))
+def test_newton_alone_follows_the_curved_floor_of_an_empty_bin(seed, mu, count, monkeypatch):
+    """The MC variance of the first bin exceeds its yield, so its shift z ends where that is 0."""
+    rng = np.random.default_rng(seed)
+    yields = rng.uniform(1.5, 2.0, (2, 2)) * [1, 4]
+    errors, signal = rng.uniform(1.8, 2.1, (2, 2)), floats(0.1, 2)
+    background = dict(zip("ab", map(with_errors, yields, errors), strict=True))
+    channel = Channel(
+        signal=with_errors(signal, 0 * signal), background=background, data=[count, 19]
+    )
+    rates = [Rate("a", 1.5, samples="a"), Rate("b", 1.2, samples="b")]
+    likelihood = Likelihood(Model(channel, [*rates, MCStats(threshold=0)]))
+
+    def nll(others):
+        norms = floats(1.5, 1.2) ** others[:2]
+        means, spread = norms @ yields + mu * signal, np.sqrt(norms**2 @ errors**2)
+        second = means[1] + others[2] * spread[1]
+        return (others @ others + (means[0] / spread[0]) ** 2) / 2 + second - 19 * np.log(second)
+
+    wanted = optimize.minimize(nll, np.zeros(3), method="Nelder-Mead", tol=1e-12).x
+    monkeypatch.setattr(local_fit, "_retry_smoothed", None)
+    fitted = Fitter(likelihood, likelihood.observed).fit(mu)
+    assert fitted.theta[[0, 1, 3]] == pytest.approx(wanted, abs=1e-6)
+    assert likelihood.yields(mu, fitted.theta)[0] < 1e-8

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fftcls.arrays import Floats, Indices, Mask
-from fftcls.fitting.kinks import step_along_valleys, valleys_in_the_way
+from fftcls.fitting.kinks import Floors, floor_shares, step_along_valleys, valleys_in_the_way
 from fftcls.fitting.objective import Evaluated, Objective
 from fftcls.fitting.quadratic import Quadratic
 from fftcls.likelihood.compiled import MU_INDEX
@@ -63,6 +63,7 @@ class NewtonStep(NamedTuple):
     move: Floats
     decrement: Floats  # small only at a minimum
     descent: Floats  # -g.move, which is the decrement unless bounds cut the move
+    floor_shares: Floats  # for the next `Evaluated`; without columns if no bin's floor was met
 
 
 def bounded_step(
@@ -73,24 +74,30 @@ def bounded_step(
     active, move = _active_set(quadratic, allowed)
     move += quadratic.solve(-quadratic.gradient, active if np.count_nonzero(active) else None)
     decrement, to_kinks = -np.vecdot(quadratic.gradient, move), np.zeros(len(move))
-    floors = objective.floors(at, residuals, move)
+    floors: list[Floors] = [*objective.floors(at, residuals, move)]
+    if quadratic.bin_floors:
+        floors += [each for each in quadratic.bin_floors if each.is_in_reach(allowed.clip(move))]
+    shares = move[:, :0]
     if floors and (in_the_way := valleys_in_the_way(floors, allowed.clip(move), decrement)):
         rows, kinks = in_the_way
         part, active_set = quadratic.take(rows), partial(_active_set, allowed=allowed.take(rows))
-        move[rows], active[rows], to_kinks[rows] = step_along_valleys(part, kinks, active_set)
+        step = step_along_valleys(part, kinks, active_set)
+        move[rows], active[rows], to_kinks[rows] = step.move, step.held, step.to_kinks
         quadratic.put(rows, part)
+        if quadratic.bin_floors:
+            shares = floor_shares(kinks, step.multipliers, rows, at.yields.shape)
         decrement = to_kinks - np.vecdot(quadratic.gradient, move)
     gradient = quadratic.gradient
     beyond = (move < allowed.low) | (move > allowed.high)
     if not np.count_nonzero(beyond):
-        return NewtonStep(move, decrement, decrement)
+        return NewtonStep(move, decrement, decrement, shares)
     outside = np.flatnonzero(beyond.any(axis=1))
     if len(outside) < len(move):
         quadratic, allowed = quadratic.take(outside), allowed.take(outside)
     move[outside] = _within_bounds(
         quadratic, move[outside], decrement[outside], active[outside], allowed
     )
-    return NewtonStep(move, decrement, to_kinks - np.vecdot(gradient, move))
+    return NewtonStep(move, decrement, to_kinks - np.vecdot(gradient, move), shares)
 
 
 def _active_set(quadratic: Quadratic, allowed: Box) -> tuple[Mask, Floats]:

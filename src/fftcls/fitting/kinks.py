@@ -1,6 +1,6 @@
-"""Fits at the floors of templates: steps along their valleys, and starts across their ridges.
+"""Fits at floors: steps along their valleys, and starts across their ridges.
 
-With the kinks of `likelihood/template_floors.py`, a step d changes -ln L by about
+With the kinks of `template_floors.py` and `bin_floors.py`, a step d changes -ln L by about
 
     g.d + d.H.d / 2 + sum over the kinks that it crosses of  w |m + a.d|
 
@@ -22,7 +22,7 @@ w^2 s^2 / 2 - |w m|, where s^2 = a.H^-1.a is the variance of the margin.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +32,7 @@ from fftcls.fitting.linear_systems import unit_scale
 from fftcls.fitting.objective import Evaluated, Objective
 from fftcls.fitting.quadratic import Quadratic
 from fftcls.fitting.rows import joined
+from fftcls.likelihood.bin_floors import BinFloorsAt
 from fftcls.likelihood.grid import diagonal
 from fftcls.likelihood.template_floors import FloorsAt, Kinks
 
@@ -44,6 +45,7 @@ _MOST_KINKS = 24  # of one block; the nearest are taken
 _REGULARISER = 1e-12  # added to a unit diagonal, since several cells may have the same kink
 _CROSSED = 1e-10  # in standard deviations: a step that ends no further beyond a kink ends on it
 
+Floors = FloorsAt | BinFloorsAt
 
 ActiveSet = Callable[[Quadratic], tuple[Mask, Floats]]
 """Gives the parameters that the bounds hold, and their moves."""
@@ -53,13 +55,14 @@ class KinkedStep(NamedTuple):
     move: Floats
     held: Mask
     to_kinks: Floats  # -2 sum l m, the part of the decrement that the tilted gradient lacks
+    multipliers: Floats
 
 
 def valleys_in_the_way(
-    floors: list[FloorsAt], move: Floats, decrement: Floats
+    floors: Sequence[Floors], move: Floats, decrement: Floats
 ) -> tuple[Indices, Kinks] | None:
     """The points whose `move` is spoilt by valleys, and all the valleys within their reach."""
-    changes, lost = [at.floors.change(at, move) for at in floors], np.zeros(len(move))
+    changes, lost = [at.change(move) for at in floors], np.zeros(len(move))
     for at, change in zip(floors, changes, strict=True):
         after = at.margin + change
         beyond = np.abs(after) * ((after > 0) != (at.margin > 0))
@@ -97,7 +100,7 @@ class RidgeStarts:
         is_near = np.any([(distance < 1).any(axis=1) for distance in distances], axis=0)
         if not len(rows := np.flatnonzero(is_near & (fits >= 0))):
             return
-        margin, weight, normal, _ = kinks = _nearest(floors, distances, rows)
+        margin, weight, normal, *_ = kinks = _nearest(floors, distances, rows)
         responses = quadratic.take(rows).solve_many(normal.mT, held[rows]).mT
         row, kink = np.nonzero(_ridge_distance(margin, weight, np.vecdot(normal, responses)) < 1)
         multipliers = _full_tilt(kinks)[row, kink, None]
@@ -120,14 +123,14 @@ def _ridge_distance(margin: Floats, weight: Floats, variance: Floats) -> Floats:
     return np.abs(margin / (_WORTH_CROSSING * np.minimum(weight, 0.0) * variance))
 
 
-def _nearest(floors: list[FloorsAt], distances: list[Floats], rows: Indices) -> Kinks:
+def _nearest(floors: Sequence[Floors], distances: list[Floats], rows: Indices) -> Kinks:
     """For `rows`, the kinks at a distance below 1. Those that fill up a row have no weight."""
     parts = []
     for at, of_all_rows in zip(floors, distances, strict=True):
         distance = of_all_rows[rows]
         if count := min(int((distance < 1).sum(axis=1).max()), _MOST_KINKS):
             cells = np.argsort(distance, axis=1)[:, :count]
-            kinks = at.floors.kinks(at, rows, cells)
+            kinks = at.kinks(rows, cells)
             kinks.weight[~(np.take_along_axis(distance, cells, axis=1) < 1)] = 0.0
             parts.append(kinks)
     return joined(parts, axis=1)
@@ -135,7 +138,7 @@ def _nearest(floors: list[FloorsAt], distances: list[Floats], rows: Indices) -> 
 
 def step_along_valleys(quadratic: Quadratic, kinks: Kinks, active_set: ActiveSet) -> KinkedStep:
     """The best step of the piecewise model. It tilts and bends `quadratic` in place."""
-    margin, _, normal, bend = kinks
+    margin, _, normal, bend, _ = kinks
     at_most = _full_tilt(kinks)
     low, high = np.minimum(at_most, 0.0), np.maximum(at_most, 0.0)
     gradient, multipliers, aim = quadratic.gradient, np.zeros(margin.shape), margin
@@ -151,7 +154,18 @@ def step_along_valleys(quadratic: Quadratic, kinks: Kinks, active_set: ActiveSet
         if not is_last:
             quadratic.add_to_diagonal(np.vecdot(bend.mT, multipliers[:, None]))
             aim = margin + 0.5 * np.vecdot(bend, (move * move)[:, None])
-    return KinkedStep(move, held, -2 * np.vecdot(multipliers, margin))
+    return KinkedStep(move, held, -2 * np.vecdot(multipliers, margin), multipliers)
+
+
+def floor_shares(
+    kinks: Kinks, multipliers: Floats, rows: Indices, shape: tuple[int, ...]
+) -> Floats:
+    """For each fit and bin, the share of its floor's weight that a step of `rows` felt, or NaN."""
+    shares = np.full(shape, np.nan)
+    where = np.nonzero((kinks.bin >= 0) & (kinks.weight > 0))
+    of_side = kinks.margin[where] > 0
+    shares[rows[where[0]], kinks.bin[where]] = of_side + multipliers[where] / kinks.weight[where]
+    return shares
 
 
 def _within_ranges(

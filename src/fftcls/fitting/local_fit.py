@@ -2,8 +2,8 @@
 
 - *Continuation.* With very many events and a start far away, the bins are first weighted down to
   a few hundred events each. Their weight is raised in stages, each fit starting the next.
-- *Smoothing with a barrier.* A minimum may lie at a kink that Newton's steps do not know (the floor
-  of a whole bin, or `abs` in a formula), or where a yield vanishes. Kinks are then rounded over a
+- *Smoothing with a barrier.* A minimum may lie at a kink that Newton's steps do not know (such as
+  `abs` in a formula), or where a yield without a floor vanishes. Kinks are then rounded over a
   width w, and each empty bin gets up to w events, whose term -w ln(yield) keeps the yield positive.
   w shrinks to nothing in stages.
 - *Ridges.* The floor of a template can part two minima that lie close together. The lower is taken.

@@ -179,6 +179,8 @@ def _minimise_in_step(
             first_lengths = None if first_lengths is None else first_lengths[going]
             residuals = None if residuals is None else residuals[going]
         here, lengths = line_search(objective, points, value, step, first_lengths, box, residuals)
+        if step.floor_shares.size:
+            here = here._replace(floor_shares=step.floor_shares)
         if lengths is not None:
             failed_searches += _failures(lengths, step, stopping) * ~is_far
         if iteration >= _CRAWLING_FROM:

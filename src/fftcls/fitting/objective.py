@@ -20,6 +20,7 @@ import numpy as np
 from fftcls.arrays import Floats, Indices, Mask
 from fftcls.fitting.quadratic import PerBinHessian, Quadratic, add_block
 from fftcls.fitting.rows import taken
+from fftcls.likelihood.bin_floors import bin_floors
 from fftcls.likelihood.block import State
 from fftcls.likelihood.compiled import MU_INDEX, Dataset, Likelihood
 from fftcls.likelihood.derivatives import BinTerms, BySlots
@@ -36,6 +37,8 @@ FAR_ABOVE = 100.0
 _LARGE_COUNT = 5e4  # events in a bin, from which it confines the fit to a narrow, curved valley
 _WELL_FILLED = 100.0  # events in a bin, from which a predicted residual stands in for its own
 _PROBE = 1e-5  # the share of a step over which the yields' derivative along it is measured
+# Chosen: an Asimov count up to this is a floor itself. As 0, it moves -ln L by a few 1e-7 at most.
+_FLOOR_COUNT = 2e-8
 
 
 class Evaluated(NamedTuple):
@@ -44,6 +47,7 @@ class Evaluated(NamedTuple):
     yields: Floats
     states: list[State]  # of the blocks
     is_far: Mask | None = None  # the points that take a step of scoring
+    floor_shares: Floats | None = None  # per bin, from the step that led here; NaN off a kink
 
 
 class Objective:
@@ -59,7 +63,13 @@ class Objective:
         self.likelihood, self.data, self._rounding = likelihood, data, rounding
         self._layout = likelihood.layout
         self._exposure = likelihood.exposure if exposure is None else exposure
-        self._counts = Counts(data.counts, self._exposure)
+        counts = data.counts
+        self._floor_weights: Floats | None = None  # w of `bin_floors.py`
+        if not rounding and (has_floor := self._layout.has_plain_floor) is not None:
+            is_empty = has_floor & (counts <= _FLOOR_COUNT) & (self._exposure > 0)
+            if np.count_nonzero(is_empty):
+                counts, self._floor_weights = counts * ~is_empty, self._exposure * is_empty
+        self._counts = Counts(counts, self._exposure)
         self.measurements = Measurements(likelihood.constraints, data.aux)
         self.has_large_counts = bool(data.counts.max() > _LARGE_COUNT)
         poisson = self.measurements.poisson
@@ -131,7 +141,7 @@ class Objective:
             if move is None or floors.is_in_reach(state.morphed, move):
                 of_bins = self._bin_terms(at, residuals).weights[:, span]
                 if state.floor_first is not None:
-                    of_bins = of_bins * state.floor_first
+                    of_bins = of_bins * _floor_slopes(at, state.floor_first, span)
                 weights = of_bins[:, None] * state.template_scale
                 found.append(floors.at(state.values, state.morphed, weights))
         return found
@@ -160,16 +170,25 @@ class Objective:
     def expand(self, at: Evaluated, free_mu: bool, residuals: Floats | None = None) -> Quadratic:
         """The gradient and Hessian. In f' nu'', `residuals` stand in for f' of well-filled bins."""
         layout, size = self._layout, len(self._layout.shared)
-        first, in_hessian, second = self._bin_terms(at, residuals)
+        first, in_hessian, second, _ = self._bin_terms(at, residuals)
         gradient, curvature = self.measurements.derivatives(at.points)
         of_constraints = curvature.take(layout.shared, axis=1)
         dense: Floats | None = None
-        per_bin = []
+        per_bin, floors = [], []
         for block, state, span, ranks, entries in zip(
             layout.blocks, at.states, layout.spans, layout.ranks, layout.entries, strict=True
         ):
             terms = BinTerms(first[:, span], in_hessian[:, span], second[:, span])
+            if at.floor_shares is not None and state.floor_first is not None:
+                terms = terms._replace(shares=_floor_slopes(at, state.floor_first, span))
             found = derivatives_with_wall(block, state, terms, free_mu)
+            if (weights := self._floor_weights) is not None and weights[:, span].any():
+                size_of_point = gradient.shape[1]
+                floors.append(
+                    bin_floors(
+                        block, state, found.of_yields, weights[:, span], span.start, size_of_point
+                    )
+                )
             gradient[:, block.places] += found.gradient
             if dense is None and entries is None and found.hessian.flags.c_contiguous:
                 dense = found.hessian
@@ -188,8 +207,15 @@ class Objective:
         if not free_mu:
             gradient[:, MU_INDEX], curvature[:, MU_INDEX] = 0.0, 1.0
         return Quadratic(
-            gradient, curvature, layout.shared, dense, of_constraints, per_bin, free_mu
+            gradient, curvature, layout.shared, dense, of_constraints, per_bin, free_mu, floors
         )
+
+
+def _floor_slopes(at: Evaluated, of_sides: Floats, span: slice) -> Floats:
+    """0 below a floor and 1 above it, but on its kink the share that holds a fit there."""
+    if at.floor_shares is None:
+        return of_sides
+    return np.where(np.isnan(shares := at.floor_shares[:, span]), of_sides, shares)
 
 
 def _join_slots(found: BySlots, slots: Indices, gradient: Floats, curvature: Floats) -> None:

@@ -12,6 +12,7 @@ parameters. The cost therefore grows only in proportion to the number of bins.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ import numpy as np
 
 from fftcls.arrays import Floats, Indices, Mask
 from fftcls.fitting.linear_systems import decoupled, solve_downhill
+from fftcls.likelihood.bin_floors import BinFloorsAt
 from fftcls.likelihood.grid import diagonal, outer_sum
 
 
@@ -67,6 +69,7 @@ class Quadratic:
     of_constraints: Floats  # the part of its diagonal that comes from the constraints
     per_bin: list[PerBinHessian]
     free_mu: bool
+    bin_floors: Sequence[BinFloorsAt] = ()  # the kinks that it leaves out; `take` drops them
 
     def take(self, rows: Indices) -> Quadratic:
         """For some of the points."""
@@ -77,6 +80,7 @@ class Quadratic:
             dense=self.dense[rows],
             of_constraints=self.of_constraints[rows],
             per_bin=[p._replace(own=p.own[rows], mixed=p.mixed[rows]) for p in self.per_bin],
+            bin_floors=(),
         )
 
     def put(self, rows: Indices, other: Quadratic) -> None:

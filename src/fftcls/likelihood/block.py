@@ -66,6 +66,7 @@ class State:
     background: ShiftedBackground | None = None  # if there is a covariance matrix
     floor_first: Floats | None = None  # the derivatives of `yields` by their value before the floor
     floor_second: Floats | None = None
+    margin: Floats | None = None  # of the yields above their floor, if that is a sharp kink
 
     @property
     def template_scale(self) -> Floats:
@@ -202,7 +203,8 @@ class Block:
                     yields, self.floor, width
                 )
             else:
-                state.floor_first = (yields > self.floor).astype(float)
+                state.margin = yields - self.floor
+                state.floor_first = (state.margin > 0).astype(float)
                 state.yields = np.maximum(yields, self.floor)
         return state
 

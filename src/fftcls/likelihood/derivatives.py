@@ -30,6 +30,7 @@ class BinTerms(NamedTuple):
     first: Floats  # f'
     weights: Floats  # what stands for f' in the Hessian, which is exact if the two are equal
     second: Floats  # f''
+    shares: Floats | None = None  # what stands for the slope of a bin's floor in the Hessian
 
 
 class BySlots(NamedTuple):
@@ -40,12 +41,20 @@ class BySlots(NamedTuple):
     mixed: Floats  # (point, bin, slot, variable)
 
 
+class YieldSlopes(NamedTuple):
+    """J, before the floors of bins and before the chain rule through formulas."""
+
+    by_variables: Floats  # (point, bin, variable)
+    by_slots: Floats | None
+
+
 class Derivatives(NamedTuple):
     """Of a sum over bins, with respect to the block's floating variables and its slots."""
 
     gradient: Floats
     hessian: Floats
     slots: BySlots | None
+    of_yields: YieldSlopes
 
 
 class _OfYields(NamedTuple):
@@ -57,7 +66,7 @@ class _OfYields(NamedTuple):
 
 
 def derivatives(block: Block, at: State, terms: BinTerms, free_mu: bool) -> Derivatives:
-    first, weights, second = _through_floor(at, terms)
+    first, weights, second, _ = _through_floor(at, terms)
     of_norms = block.factors.derivatives(at.values, free_mu, at.rounding)
     if at.background is None:
         jacobian, hessian, slots = _of_samples(block, at, weights, of_norms)
@@ -66,9 +75,10 @@ def derivatives(block: Block, at: State, terms: BinTerms, free_mu: bool) -> Deri
 
     # From the yields to the bins' terms.
     gradient = (first[:, None] @ jacobian)[:, 0]
-    _add_squares(second, jacobian, None if slots is None else slots.first, hessian, slots)
+    of_yields = YieldSlopes(jacobian, None if slots is None else slots.first)
+    _add_squares(second, *of_yields, hessian, slots)
     if slots is not None:
-        slots.first[...] *= first[..., None]
+        slots = BySlots(slots.first * first[..., None], slots.second, slots.mixed)
 
     # From the block's variables, with formulas and fixed parameters, to the floating ones.
     if (floating := block.floating) is not None:
@@ -77,7 +87,7 @@ def derivatives(block: Block, at: State, terms: BinTerms, free_mu: bool) -> Deri
         block.formulas.chain(at.values, at.rounding, free_mu, of_weighted, hessian, *others)
         gradient, hessian = gradient[:, floating], hessian[:, floating[:, None], floating]
         slots = slots and slots._replace(mixed=slots.mixed[..., floating])
-    return Derivatives(gradient, hessian, slots)
+    return Derivatives(gradient, hessian, slots, of_yields)
 
 
 def _of_samples(
@@ -150,7 +160,8 @@ def _through_floor(at: State, terms: BinTerms) -> BinTerms:
     second = terms.second * at.floor_first * at.floor_first
     if at.floor_second is not None:
         second += terms.first * at.floor_second
-    return BinTerms(terms.first * at.floor_first, terms.weights * at.floor_first, second)
+    shares = at.floor_first if terms.shares is None else terms.shares
+    return BinTerms(terms.first * at.floor_first, terms.weights * shares, second)
 
 
 def _curvature_of_norms(weights: Floats, first: Floats, second: Floats | None) -> Floats:

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fftcls.arrays import Floats, Indices
+from fftcls.arrays import Floats, Indices, Mask
 from fftcls.errors import InputError, nearest
 from fftcls.likelihood.block import Block, factor_names, morph_names
 from fftcls.likelihood.chain_rule import with_arguments
@@ -124,6 +124,15 @@ class Layout:
     @cached_property
     def has_template_floors(self) -> bool:
         return any(block.template_floors is not None for block in self.blocks)
+
+    @cached_property
+    def has_plain_floor(self) -> Mask | None:
+        """Per bin, whether it has a floor with no formula or covariance matrix in its way."""
+        found = np.zeros(self.spans[-1].stop, bool)
+        for block, span in zip(self.blocks, self.spans, strict=True):
+            if block.floor is not None and block.correlated is None and not block.formulas.steps:
+                found[span] = np.isfinite(block.floor)
+        return found if found.any() else None
 
     @cached_property
     def is_additive(self) -> bool:

@@ -102,6 +102,7 @@ class SparseQuadratic:
     curvature: Floats  # the diagonal of the Hessian
     hessians: list[_Hessian]
     free_mu: bool
+    bin_floors: tuple[()] = ()
 
     def take(self, rows: Indices) -> SparseQuadratic:
         hessians = [self.hessians[row] for row in rows.tolist()]

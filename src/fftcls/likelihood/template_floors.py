@@ -31,6 +31,12 @@ class FloorsAt(NamedTuple):
     abs_first: Floats  # S' and S'' of `morphs.py`, as (point, basis function)
     abs_second: Floats
 
+    def change(self, move: Floats) -> Floats:
+        return self.floors.change(self, move)
+
+    def kinks(self, rows: Indices, cells: Indices) -> Kinks:
+        return self.floors.kinks(self, rows, cells)
+
 
 class Kinks(NamedTuple):
     """Some kinks for each point."""
@@ -39,6 +45,7 @@ class Kinks(NamedTuple):
     weight: Floats
     normal: Floats  # (point, kink, parameter)
     bend: Floats
+    bin: Indices  # whose own floor it is, or -1 for that of a template
 
 
 class TemplateFloors:
@@ -93,4 +100,5 @@ class TemplateFloors:
         normal = self._odd[cells] + even * at.abs_first[rows, None]
         bend = even * at.abs_second[rows, None]
         to_point = (self._positions[:, None] == np.arange(self._size)).astype(float)
-        return Kinks(at.margin[where], at.weight[where], normal @ to_point, bend @ to_point)
+        normal, bend = normal @ to_point, bend @ to_point
+        return Kinks(at.margin[where], at.weight[where], normal, bend, np.full(cells.shape, -1))
