@@ -1,10 +1,9 @@
 """Minima on the floors of templates, and those that a floor parts."""
 
-import hist
 import numpy as np
 import pytest
 from scipy import optimize
-from support.likelihoods import LOG_NORMAL, counting, floats, unit_normal
+from support.likelihoods import LOG_NORMAL, counting, floats, unit_normal, with_errors
 
 from fftcls import Channel, MCStats, Model, Rate
 from fftcls.fitting import kinks, local_fit
@@ -79,12 +78,6 @@ def test_multipliers_equal_those_of_scipy_even_if_kinks_coincide(rank):
 
         best = optimize.minimize(loss, 0 * x, jac=True, bounds=optimize.Bounds(*bounds), tol=1e-14)
         assert loss(x)[0] == pytest.approx(best.fun, abs=1e-9)
-
-
-def with_errors(values, errors):
-    result = hist.Hist.new.Reg(len(values), 0, 1).Weight()
-    result[...] = np.stack([values, errors**2], axis=1)
-    return result
 
 
 @pytest.mark.parametrize("count", [0.0, 1e-9])

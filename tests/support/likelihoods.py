@@ -2,6 +2,7 @@
 
 import math
 
+import hist
 import numpy as np
 from scipy import stats
 
@@ -49,6 +50,12 @@ def unit_normal(name, bound=7.0):
 
 def floats(*values):
     return np.array(values, float)
+
+
+def with_errors(values, errors):
+    result = hist.Hist.new.Reg(len(values), 0, 1).Weight()
+    result[...] = np.stack([values, errors**2], axis=1)
+    return result
 
 
 def counting(signal, background, data, factors=(), parameters=(), **options):

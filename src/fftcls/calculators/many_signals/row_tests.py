@@ -22,7 +22,11 @@ from fftcls.calculators.many_signals.row_tails import (
     tails_at_zero,
     tilts_to_depth,
 )
-from fftcls.calculators.profile.lower_edges import LARGEST_WEIGHT, log_ratio_statistic
+from fftcls.calculators.profile.lower_edges import (
+    LARGEST_WEIGHT,
+    log_ratio_statistic,
+    median_statistic,
+)
 from fftcls.calculators.profile.profile_calculator import (
     CLEAR_DEFICIT,
     NEAREST_ALTERNATIVE,
@@ -107,7 +111,9 @@ class ProfileRows:
         background = self._hypothesis(0.0, null, widths)
         origin = Toys(np.rint(background.rates), background.means)
 
-        at_median = log_ratio_statistic(background, self._hypothesis(mu, theta, widths), origin)
+        in_asimov = self._hypothesis(mu, theta, widths)
+        with_signal = self._hypothesis(mu, shared.data.at(mu, rows).theta, widths)
+        at_median = median_statistic(background, in_asimov, with_signal, origin)
         tilt = tilts_to_depth(_distribution(at_median, background), BAND_SIGMAS[outcome])
         has_signal = shared.signal[rows] > 0
         is_empty = np.exp(-np.vecdot(shared.background[rows], has_signal)) >= level
@@ -127,9 +133,9 @@ class ProfileRows:
             self._hypothesis(0.0, at_zero.theta, widths),
             self._hypothesis(mu, at_mu.theta, widths),
             origin,
+            where_empty=at_median.weights,
         )
         quantile = tails_at_level(_distribution(at_edge, background), level, self._precision)
-        with_signal = self._hypothesis(mu, shared.data.at(mu, rows).theta, widths)
         sums = _distribution(at_edge, with_signal)
         tail = tails_at_zero(
             sums._replace(shift=sums.shift - quantile.x), self._precision, np.zeros(1)

@@ -7,7 +7,8 @@ dataset that lies there:
 1. Scale each bin's background by exp(c w), with w its weight in T, and move the measurements
    likewise, with c such that T lies 1 or 2 standard deviations low. If seeing no event at
    all is likelier than that, take no events: nothing has a larger q-tilde.
-2. Fit that mean dataset at 0 and at mu. T is the log-likelihood ratio of those two fits.
+2. Fit that mean dataset at 0 and at mu. T is the log-likelihood ratio of those two fits. A bin
+   that both leave on its floor keeps the weight of step 1.
 3. Find the quantile t of T under background only. Then CLs = P(T <= t | mu) / P(T <= t | 0).
 
 The probabilities are those of LHC-style toys, with the nuisance parameters fitted to the data.
@@ -45,6 +46,7 @@ LARGEST_WEIGHT = 30.0
 _WIDE_NORMAL_TERM = 0.1
 _SHARE_FOR_FITS, _LOOSEST_RTOL = 0.1, 1e-3  # of rtol, or of this one if that is less
 _FIT_SAFETY = 10.0  # calibrated: that error over their tolerance, for flat valleys
+_NO_RATE = 1e-6  # chosen: above Combine's floors, and what smoothed fits leave of an empty bin
 
 
 def lower_edges(
@@ -64,7 +66,7 @@ def lower_edges(
     rows = _hypotheses(likelihood, yields, thetas, widths)
     background, in_asimov, with_signal = (_row(rows, index) for index in range(3))
     origin = Toys(np.rint(background.rates)[None], background.means[None])
-    at_median = log_ratio_statistic(background, in_asimov, origin)
+    at_median = median_statistic(background, in_asimov, with_signal, origin)
 
     of_median = at_median.distribution(background)
     empty = [_without_events(background, signals[0], sigmas) for sigmas in deficits]
@@ -75,7 +77,7 @@ def lower_edges(
     # Where outcomes may tie, the noise of a rough fit would decide between them.
     is_smooth = of_median.sigma > _WIDE_NORMAL_TERM and not any(empty)
     of_fits = _SHARE_FOR_FITS * min(rtol, _LOOSEST_RTOL) * is_smooth
-    refitted = _refitted(likelihood, datasets, mu, thetas[:2], origin, of_fits)
+    refitted = _refitted(likelihood, datasets, mu, thetas[:2], at_median, of_fits)
 
     edges = []
     for statistic, sigmas in zip((each or at_median for each in refitted), deficits, strict=True):
@@ -91,7 +93,7 @@ def _refitted(
     datasets: list[Hypothesis],
     mu: float,
     known: Floats,
-    origin: Toys,
+    at_median: LinearStatistic,
     error: float,
 ) -> list[LinearStatistic | None]:
     """Step 2 for the means of `datasets`, from the `known` fits at 0 and mu. None if it fails."""
@@ -103,7 +105,8 @@ def _refitted(
     fitted = fitter.fit_many(mus, starts, tolerance=max(error / _FIT_SAFETY, TOLERANCE))
     thetas = np.where(fitted.converged[:, None], fitted.theta, starts)
     rows = _hypotheses(likelihood, likelihood.yields(mus, thetas), thetas, datasets[0].sigma_up)
-    found = log_ratio_statistic(_row(rows, np.s_[:count]), _row(rows, np.s_[count:]), origin)
+    at_zero, at_mu, origin = _row(rows, np.s_[:count]), _row(rows, np.s_[count:]), at_median.anchor
+    found = log_ratio_statistic(at_zero, at_mu, origin, where_empty=at_median.weights)
     return [
         LinearStatistic(found.weights[row], found.slopes[row], origin, 0.0)
         if fitted.converged[row] and fitted.converged[row + count]
@@ -193,14 +196,29 @@ def _tails(
     )
 
 
-def log_ratio_statistic(null: Hypothesis, other: Hypothesis, origin: Toys) -> LinearStatistic:
-    """T between two hypotheses, or between rows of them."""
+def median_statistic(
+    background: Hypothesis, in_asimov: Hypothesis, with_signal: Hypothesis, origin: Toys
+) -> LinearStatistic:
+    """T of step 1. An event in a bin that only the toys with signal fill is sure to be signal."""
+    only_signal = np.where(with_signal.rates > _NO_RATE, LARGEST_WEIGHT, 0.0)
+    return log_ratio_statistic(background, in_asimov, origin, where_empty=only_signal)
+
+
+def log_ratio_statistic(
+    null: Hypothesis, other: Hypothesis, origin: Toys, where_empty: Floats | None = None
+) -> LinearStatistic:
+    """T between two hypotheses, or between rows of them.
+
+    Where both fits leave a bin on its floor, their ratio is noise. The weight is `where_empty`.
+    """
     change = beyond_noise(other.rates - null.rates, null.rates)
     with np.errstate(divide="ignore"):
         weights = np.log1p(np.maximum(change / (null.rates + NO_YIELD), -1.0))
     moves = (other.means - null.means) / null.sigma_up
     slopes = moves / null.sigma_up * (np.vecdot(moves, moves)[..., None] > FIT_NOISE**2)
     weights = np.minimum(np.maximum(weights, -LARGEST_WEIGHT), LARGEST_WEIGHT)
+    if where_empty is not None:
+        weights = np.where(null.rates + other.rates < _NO_RATE, where_empty, weights)
     return LinearStatistic(weights, slopes, origin, 0.0)
 
 
