@@ -53,8 +53,10 @@ def guides_for_exclusion(
     """For CLs at an edge of the band, where background only comes first, or else for the data."""
     if outcome is None:
         return guides_for_two(fits, fits, mu, Side.BELOW, fits.at(mu), fits.at(0.0))
-    background = Hypothesis.at(fits.likelihood, 0.0, fits.at(0.0).theta)
-    anchor = fluctuated(asimov, background, mu, Side.BELOW, -BAND_SIGMAS[outcome])
+    anchor = asimov  # that of the median, whose fits are known
+    if sigmas := -BAND_SIGMAS[outcome]:
+        background = Hypothesis.at(fits.likelihood, 0.0, fits.at(0.0).theta)
+        anchor = fluctuated(asimov, background, mu, Side.BELOW, sigmas)
     return guides_for_two(fits, anchor, mu, Side.BELOW, fits.at(0.0), fits.at(mu))
 
 

@@ -62,5 +62,7 @@ class Proposal:
         for hypothesis, tilt, share, log_norm, _ in self._components:
             if hypothesis is not latest:
                 latest, log_ratio = hypothesis, hypothesis.log_ratio(self.reference, toys)
-            terms.append(math.log(share) + log_ratio + tilt * values - log_norm)
-        return np.asarray(np.logaddexp.reduce(terms))
+            terms.append(log_ratio + tilt * values + (math.log(share) - log_norm))
+        stacked = np.array(terms)
+        largest = stacked.max(axis=0)
+        return np.asarray(largest + np.log(np.exp(stacked - largest).sum(axis=0)))

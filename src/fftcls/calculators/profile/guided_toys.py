@@ -72,9 +72,9 @@ class GuidedToys:
         numbers = len(guide.hypotheses[0].rates) + len(guide.hypotheses[0].means)
         count = min(max(_POOL_VALUES // numbers, _LEAST_POOL), _POOL)
         toys, values = self._proposal.throw(count, rng)
-        order = np.argsort(values)
-        self._pool, self._values = toys.take(order), values[order]
-        self._log_proposal = self._proposal.log_density(self._pool, self._values)
+        self._pool, self._order = toys, np.argsort(values)  # the toys stay as they were thrown
+        self._values = values[self._order]
+        self._log_proposal = self._proposal.log_density(toys, values)
         self._draws = (rng.random() + _GOLDEN * np.arange(count)) % 1.0
         self._unfitted: dict[int, _WithoutFits] = {}  # by the identity of the hypothesis
         self._centre, self._width = 0.0, _FIRST_WIDTH  # s, and the range around it
@@ -97,7 +97,7 @@ class GuidedToys:
         before = self._chances
         self._chances = np.minimum(before + count * shares / shares.sum(), 1.0)
         if len(new := np.flatnonzero((before <= self._draws) & (self._draws < self._chances))):
-            self._fitted.add(self._pool.take(new))
+            self._fitted.add(self._pool.take(self._order[new]))
             self._rows = np.append(self._rows, new)
 
     def statistic(self, mu: float) -> Floats:
@@ -152,7 +152,7 @@ class GuidedToys:
     def _under(self, hypothesis: Hypothesis) -> _WithoutFits:
         if id(hypothesis) not in self._unfitted:
             log_ratio = hypothesis.log_ratio(self._proposal.reference, self._pool)
-            log_weights = log_ratio - self._log_proposal - math.log(len(log_ratio))
+            log_weights = (log_ratio - self._log_proposal)[self._order] - math.log(len(log_ratio))
             self._unfitted[id(hypothesis)] = _WithoutFits(self.guide, hypothesis, log_weights)
         return self._unfitted[id(hypothesis)]
 

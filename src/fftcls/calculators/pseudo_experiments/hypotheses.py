@@ -85,19 +85,23 @@ class Hypothesis(NamedTuple):
         deviates = rng.standard_normal((count, len(self.means)))
         down, up = self.sigma_down, self.sigma_up
         if np.array_equal(down, up):
-            return Toys(counts, self.means + deviates * up)
+            deviates *= up
+            deviates += self.means
+            return Toys(counts, deviates)
         # The density is continuous at its mode, so each side's share goes as its width.
         parameter_is_above = rng.random(deviates.shape) * (down + up) < up
         return Toys(counts, self.means + np.abs(deviates) * np.where(parameter_is_above, -up, down))
 
     def log_ratio(self, other: Hypothesis, toys: Toys) -> Floats:
         """T: the logarithm of each toy's probability here over that under `other`."""
+        if other is self:
+            return np.zeros(toys.size)
         weights = np.log((self.rates + NO_YIELD) / (other.rates + NO_YIELD))
         of_counts = toys.counts @ weights - float((self.rates - other.rates).sum())
         if np.array_equal(self.sigma_down, self.sigma_up):  # then the squares cancel
             slopes = (self.means - other.means) / self.sigma_up**2
             midway = (self.means + other.means) / 2
-            return np.asarray(of_counts + (toys.measurements - midway) @ slopes)
+            return np.asarray(of_counts + (toys.measurements @ slopes - midway @ slopes))
         return np.asarray(of_counts + other._penalty(toys) - self._penalty(toys))
 
     def distance(self, other: Hypothesis) -> float:
