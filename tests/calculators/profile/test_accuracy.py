@@ -68,6 +68,28 @@ def with_bins_on_their_floors():
     return Model(channel, shapes)
 
 
+def with_a_narrow_range():
+    """Many toys would take the free factor beyond its bounds."""
+    background = {"a": [300.0, 100.0, 20.0], "b": [200.0, 150.0, 60.0]}
+    channel = Channel(signal=[2.0, 10.0, 12.0], background=background, data=[505, 250, 79])
+    rates = [Rate(f"{name}{i}", 1.1, samples=name) for name in background for i in range(2)]
+    return Model(channel, [*rates, FreeNorm("a", samples="a", bounds=(0.95, 1.05))])
+
+
+def with_many_shapes(bins=300, count=60):
+    """Too large for each toy to have its own information matrix."""
+    x = np.linspace(0, 1, bins)
+    background = 150 * np.exp(-3 * x)
+    changes = [0.03 * np.sin(index * x) for index in range(1, count + 1)]
+    shapes = [
+        Shape(
+            f"s{i}", up=background * (1 + c), down=background * (1 - 0.75 * c), samples="background"
+        )
+        for i, c in enumerate(changes)
+    ]
+    return Model(Channel(signal=0.5 * x, background=background, data=np.rint(background)), shapes)
+
+
 def wide(background, data, factor=2.5):
     channel = Channel(signal=math.sqrt(background), background=background, data=data)
     return Model(channel, Rate("b", factor, samples="background"))
@@ -91,7 +113,16 @@ def quick_and_full(model, mu):
 
 @pytest.mark.parametrize(
     "model",
-    [one_sided(4), one_sided(20), one_sided(80), with_factors(), with_bins_on_their_floors()],
+    [
+        one_sided(4),
+        one_sided(20),
+        one_sided(80),
+        one_sided(10, 400.0),
+        with_factors(),
+        with_bins_on_their_floors(),
+        with_a_narrow_range(),
+        with_many_shapes(),
+    ],
 )
 def test_quick_fits_give_the_ratio_of_full_fits(model):
     differences, unsettled = quick_and_full(model, 1.5)
@@ -101,7 +132,7 @@ def test_quick_fits_give_the_ratio_of_full_fits(model):
 
 
 def test_quick_fits_know_when_they_fall_short():
-    differences, unsettled = quick_and_full(one_sided(10, 2000.0), 1.5)
+    differences, unsettled = quick_and_full(one_sided(3, 8000.0), 1.5)
     assert differences.std() > 0.06
     assert unsettled > 0.1
 
@@ -165,9 +196,59 @@ def test_a_deviation_warns_if_it_is_large_or_may_be_serious(deviation, warns):
     assert Deviation(*deviation).earns_a_warning(Tolerance(0.02, 0.05)) == warns
 
 
+def test_a_limit_that_is_off_warns_where_quick_fits_would_end_in_higher_minima():
+    limit, distance = limit_and_distance(one_sided(7, 8000.0))
+    assert distance > 0.05
+    assert any("a quick check with toys puts the observed" in each for each in limit.warnings)
+
+
+def test_quick_fits_go_on_if_they_agree_with_full_ones(monkeypatch):
+    calculator = ProfileCalculator(likelihood_of(one_sided(4)), 1e-3)
+    uncompared = QuickCLs(calculator, None, 1.0, 0).log_cls(1.0)
+    monkeypatch.setattr("fftcls.calculators.profile.quick_cls._MOST_MINIMA", 0)
+    assert QuickCLs(calculator, None, 1.0, 0).log_cls(1.0) == uncompared
+    monkeypatch.setattr("fftcls.calculators.profile.quick_cls._NEAR_ROOTS", 0.0)
+    _, error_of_few_full_fits = QuickCLs(calculator, None, 1.0, 0).log_cls(1.0)
+    assert error_of_few_full_fits > uncompared[1]
+
+
 def test_a_check_that_would_take_too_long_is_not_passed_over_in_silence(monkeypatch):
     monkeypatch.setattr("fftcls.calculators.profile.quick_cls._MOST_FOR_FULL_FITS", 2)
-    with pytest.warns(
-        PrecisionWarning, match="too large and too far from linear for a quick check"
-    ):
-        upper_limit(one_sided(10, 2000.0))
+    assert upper_limit(with_factors()).warnings == ()  # its quick fits serve
+    with pytest.warns(PrecisionWarning, match="not checked.*--method frequentist"):
+        upper_limit(wide(10_000.0, 10_000))
+
+
+def test_a_model_too_large_for_any_fits_of_toys_is_not_passed_over_in_silence(monkeypatch):
+    monkeypatch.setattr("fftcls.calculators.profile.quick_cls._MOST_FOR_FULL_FITS", 2)
+    monkeypatch.setattr("fftcls.calculators.pseudo_experiments.scoring._MOST_PARAMETERS", 1)
+    with pytest.warns(PrecisionWarning, match="not checked.*--method frequentist"):
+        upper_limit(with_factors())
+
+
+@pytest.mark.parametrize(
+    ("data", "median_is_off_by", "checked"),
+    [
+        (None, 0.0, [2]),
+        (100, 0.0, [None]),
+        (117, 0.0, [None, 2]),
+        (140, 0.0, [None, 2, 1]),
+        (140, 0.1, [None, 2, 1]),
+        (140, 0.4, [None, 2]),
+    ],
+)
+def test_the_excess_decides_which_limits_are_checked(monkeypatch, data, median_is_off_by, checked):
+    outcomes = []
+
+    def deviation_beyond(tolerance, calculator, outcome, *others):
+        outcomes.append(outcome)
+        return Deviation(median_is_off_by, 0.01) if outcome == 2 and median_is_off_by else None
+
+    monkeypatch.setattr("fftcls.calculators.profile.accuracy.deviation_beyond", deviation_beyond)
+    channel = Channel(signal=10.0, background=100.0, data=data)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", PrecisionWarning)
+        limit = upper_limit(Model(channel, Rate("b", 1.05, samples="background")))
+        assert np.isfinite(limit.expected).all()
+    assert outcomes == checked
+    assert len(limit.warnings) == (median_is_off_by > 0)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
+from fftcls.arrays import Floats
 from fftcls.calculators.frequentist.estimates import STANDARD_ERRORS
 from fftcls.calculators.frequentist.guides import guides_for_exclusion
 from fftcls.calculators.profile.guided_toys import GuidedToys
@@ -30,13 +31,16 @@ class _Toys(NamedTuple):
 _QUICK_TOYS, _FULL_TOYS = _Toys(112, 400, 1000), _Toys(24, 72, 72)
 _MOST_GROWTH = 2.5  # times the toys so far, in one round
 _MOST_UNSETTLED = 0.1  # the share of quick fits beyond which full ones are made
-_MOST_FOR_FULL_FITS = 500  # parameters that act on several bins. Beyond, they take minutes
+_MOST_MINIMA = 2  # of the anchor's fit at mu, beyond which quick fits are compared with full ones
+_NEAR_ROOTS, _MOST_APART = 0.2, 0.05  # a difference in the root of q, and a share of toys beyond it
 _FOR_THE_BULK = 4  # times fewer toys at first, for a CLb that needs a set of its own
+# Chosen. Beyond so many values in the derivatives of one fit, full fits take many seconds.
+_MOST_FOR_FULL_FITS = 250_000
 _STREAM = 6  # of random numbers
 
 
 class TooCostlyError(Exception):
-    """Quick fits do not settle, and full ones would take far longer than the limit."""
+    """Quick fits do not serve, and full ones would take far longer than the limit."""
 
 
 class QuickCLs:
@@ -49,6 +53,8 @@ class QuickCLs:
         self, calculator: ProfileCalculator, outcome: int | None, mu: float, seed: int
     ) -> None:
         self._fits, self._mu = calculator.fits, mu
+        if not can_score(self._fits.likelihood):
+            self._require_full_fits()  # before any work is spent
         guides = guides_for_exclusion(self._fits, calculator.asimov, mu, outcome)
         rng = np.random.default_rng([seed, _STREAM])
         self._sets = [GuidedToys(guide, rng) for guide in guides]
@@ -64,34 +70,46 @@ class QuickCLs:
             self._level = float(ndtr(BAND_SIGMAS[outcome]))
             first.centre_on_quantile(own, self._level)
 
-        self._toys = _QUICK_TOYS
-        if not all(self._starts_quickly(each) for each in self._sets):
-            if len(self._fits.likelihood.layout.shared) > _MOST_FOR_FULL_FITS:
-                raise TooCostlyError
-            self._toys = _FULL_TOYS
-            for each in self._sets:
-                each.start(FittedToys(each.guide.anchor, Workers()), self._first_count(each))
+        self._caps = {each: self._started(each) for each in self._sets}
         self._variances: dict[GuidedToys, float] = {}
 
-    def _starts_quickly(self, toys: GuidedToys) -> bool:
-        """Quick fits cannot follow the curved valleys of very full bins, nor stop at a floor."""
-        if not can_score(self._fits.likelihood):
-            return False
-        fitted = QuickFits(toys.guide.anchor)
-        toys.start(fitted, self._first_count(toys))
-        toys.statistic(self._mu)
+    def _started(self, toys: GuidedToys) -> _Toys:
+        """With quick fits, unless they are lost, as in the curved valleys of very full bins.
+
+        They settle in the nearest minimum. Where there are many, they must agree with full fits.
+        """
+        anchor = toys.guide.anchor
+        fewer = _FOR_THE_BULK if self._level is None and toys is not self._of_signal else 1
+        quick = None  # the statistic of the toys that full fits begin with
+        if can_score(anchor.likelihood) and self._settles(toys, _QUICK_TOYS.first // fewer):
+            if len(anchor._at_mu[self._mu]) <= _MOST_MINIMA:
+                return _QUICK_TOYS
+            toys.start(QuickFits(anchor), _FULL_TOYS.first // fewer)
+            quick = toys.statistic(self._mu)
+        self._require_full_fits()
+        toys.start(FittedToys(anchor, Workers()), _FULL_TOYS.first // fewer)
+        if quick is None or not _agree(quick, toys.statistic(self._mu)):
+            return _FULL_TOYS
+        toys.start(QuickFits(anchor), _QUICK_TOYS.first // fewer)
+        return _QUICK_TOYS
+
+    def _settles(self, toys: GuidedToys, count: int) -> bool:
+        """Start with quick fits: those with mu free, and if they settle the conditional ones."""
+        toys.start(fitted := QuickFits(toys.guide.anchor), count)
+        if fitted.unsettled_share <= _MOST_UNSETTLED:
+            toys.statistic(self._mu)
         return fitted.unsettled_share <= _MOST_UNSETTLED
 
-    def _first_count(self, toys: GuidedToys) -> int:
-        is_in_bulk = self._level is None and toys is not self._of_signal
-        return self._toys.first // (_FOR_THE_BULK if is_in_bulk else 1)
+    def _require_full_fits(self) -> None:
+        if self._fits.likelihood.layout.footprint > _MOST_FOR_FULL_FITS:
+            raise TooCostlyError
 
     def grow(self, factor: float, is_in_doubt: bool) -> bool:
         """Fit more toys, to divide the latest variance by `factor`. False if none are allowed."""
         allowed, has_grown = sum(self._variances.values()) / factor / len(self._variances), False
-        most = self._toys.most_in_doubt if is_in_doubt else self._toys.most
         for toys, variance in self._variances.items():
-            size = toys.size
+            size, caps = toys.size, self._caps[toys]
+            most = caps.most_in_doubt if is_in_doubt else caps.most
             wanted = size * min(max(variance / allowed - 1, 1.0), _MOST_GROWTH)
             added = int(min(wanted, most - size))
             if variance > allowed and added > size / 2:
@@ -124,3 +142,9 @@ class QuickCLs:
             self._variances = {of_signal: clsb.less(clb, power).variance}
         error = STANDARD_ERRORS * math.sqrt(sum(self._variances.values()))
         return clsb.log_value - clb.log_value, error
+
+
+def _agree(quick: Floats, full: Floats) -> bool:
+    """On the statistics of the same toys."""
+    is_near = np.abs(np.sqrt(quick) - np.sqrt(full)) < _NEAR_ROOTS
+    return bool(np.count_nonzero(~is_near) <= _MOST_APART * len(full))

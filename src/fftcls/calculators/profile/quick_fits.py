@@ -27,10 +27,8 @@ class QuickFits:
         self._statistics: dict[tuple[int, float], Floats] = {}
 
     def add(self, toys: Toys) -> None:
-        normal, known = self._likelihood.normal, self._free.point
-        as_measured = np.tile(known, (toys.size, 1))
-        as_measured[:, normal] += toys.measurements - self._similar.data.aux[normal]
-        self._batches.append((toys, self._free.minimise(toys, as_measured)))
+        best = self._free.minimise(toys, self._free.linear_fits(toys), is_final=True)
+        self._batches.append((toys, best))
 
     def statistic(self, mu: float, side: Side) -> Floats:
         if mu not in self._held:
@@ -40,8 +38,9 @@ class QuickFits:
             if (index, mu) not in self._statistics:
                 starts = best.points + (held.point - self._free.point)
                 starts[:, MU_INDEX] = mu
+                tested = held.minimise(toys, starts, is_final=True)
                 with np.errstate(invalid="ignore"):
-                    ratio = np.maximum(2 * (held.minimise(toys, starts).nll - best.nll), 0.0)
+                    ratio = np.maximum(2 * (tested.nll - best.nll), 0.0)
                 counts = side.counts(best.points[:, MU_INDEX], mu)
                 self._statistics[index, mu] = np.where(counts, ratio, 0.0)
         return np.concatenate([self._statistics[i, mu] for i in range(len(self._batches))])
