@@ -71,11 +71,16 @@ class FitCache:
             if mu in self._failures:
                 raise self._failures[mu]
             try:
-                self._at_mu[mu] = self._minima_at(mu)
+                self._at_mu[mu] = self._searched_at(mu)
             except FailedFitError as error:
                 self._failures[mu] = error
                 raise
         return self._at_mu[mu][0]
+
+    def minima_at(self, mu: float) -> Sequence[Fitted]:
+        """All that are known at `mu`, from the lowest up."""
+        self.at(mu)
+        return self._at_mu[mu]
 
     def anticipate(self, *mus: float) -> None:
         """Begin the fits at `mus` in one batch, and the best fit if the data seem to have signal.
@@ -138,7 +143,7 @@ class FitCache:
         # A copy, since `described` knows the best fit by identity.
         return null._replace() if is_null or self.fitter.rises_from_zero(null) else None
 
-    def _minima_at(self, mu: float) -> list[Fitted]:
+    def _searched_at(self, mu: float) -> list[Fitted]:
         likelihood = self.likelihood
         if not likelihood.names:
             nll = float(likelihood.nll(mu, likelihood.initial, self.data))

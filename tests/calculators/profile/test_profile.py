@@ -193,7 +193,7 @@ def test_the_lower_edges_follow_toys_where_the_fit_empties_a_bin():
     """Both fits of a deficit leave the first bin at 0 up to rounding, but the signal fills it."""
     signal = with_errors(floats(1.2, 2), floats(0, 0))
     background = with_errors(floats(1, 0.5), floats(1.1, 0.2))
-    channel = Channel(signal=signal, background=background, data=[0, 0])
+    channel = Channel(signal=signal, background=background, data=[0, 1])
     model = Model(channel, [MCStats(threshold=0), Rate("b", 1.2, samples="background")])
     toys = hypotest(model, method="frequentist", rtol=0.1).cls_expected
     assert hypotest(model).cls_expected[:2] == pytest.approx(toys[:2], rel=0.2)

@@ -82,7 +82,7 @@ class QuickCLs:
         fewer = _FOR_THE_BULK if self._level is None and toys is not self._of_signal else 1
         quick = None  # the statistic of the toys that full fits begin with
         if can_score(anchor.likelihood) and self._settles(toys, _QUICK_TOYS.first // fewer):
-            if len(anchor._at_mu[self._mu]) <= _MOST_MINIMA:
+            if len(anchor.minima_at(self._mu)) <= _MOST_MINIMA:
                 return _QUICK_TOYS
             toys.start(QuickFits(anchor), _FULL_TOYS.first // fewer)
             quick = toys.statistic(self._mu)
