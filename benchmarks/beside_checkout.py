@@ -4,7 +4,7 @@
     python benchmarks/beside_checkout.py ../first-release --data FOLDER [--repeats N]
 
 docs/performance.md says which public files FOLDER holds. The two take turns, each in a process of
-its own, and the shortest of their times counts. A test is made at the limit, to two digits.
+its own, and the median ratio of a turn counts. A test is made at the limit, to two digits.
 """
 
 import argparse
@@ -31,6 +31,8 @@ SBOTTOM_POINTS = (
 def use_checkout(folder):
     sys.path.insert(0, str(folder / "src"))
     warnings.simplefilter("ignore")
+    if hasattr(os, "sched_setaffinity"):  # shared cores differ in speed, so both take the same
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
 
 
 def sources(data):
@@ -74,8 +76,7 @@ def ratios(pools, path, keywords, repeats):
         [pool.submit(times, path, keywords, first[1]).result()[0] for pool in pools]
         for _ in range(repeats)
     ]
-    ours, theirs = np.min(runs, axis=0)
-    return ours / theirs
+    return np.median([np.divide(ours, theirs) for ours, theirs in runs], axis=0)
 
 
 def main():

@@ -90,8 +90,9 @@ class FitCache:
         new = [mu for mu in dict.fromkeys(mus) if not (mu in self._at_mu or mu in self._failures)]
         if len(new) > 1 and self.likelihood.names and self.fitter.batches_well:
             starts = [self._start(mu) for mu in new]
-            guess = 0.0
-            if self._truth is None and not self._at_mu and self.likelihood.layout.is_linear_in_mu:
+            guess, layout = 0.0, self.likelihood.layout
+            # With floors, a further row is dear, and the search for other minima often voids it.
+            if not self._at_mu and layout.is_linear_in_mu and not layout.has_template_floors:
                 guess = rough_best_mu(self.likelihood, self.data, max(new))
             if with_best := 0 < guess < math.inf:
                 new, starts = [*new, guess], [*starts, self.likelihood.fit_start]

@@ -12,12 +12,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from fftcls.arrays import Floats, Indices
+from fftcls.arrays import Floats, Indices, Mask
 from fftcls.errors import InputError
 from fftcls.fitting.linear_systems import unit_scale
 from fftcls.fitting.objective import Objective
 from fftcls.fitting.quadratic import Quadratic
-from fftcls.likelihood.compiled import MU_INDEX, Dataset, Likelihood, as_points
+from fftcls.likelihood.compiled import MU_INDEX, Dataset, Likelihood, as_points, split_points
 
 AS_GOOD_AS_ZERO = 1e-3
 """Chosen: a bound up to this share of its parameter's initial value stands for zero."""
@@ -26,12 +26,19 @@ _DEGENERATE = 1e-12  # eigenvalue at unit diagonal
 _INVOLVED = 1e-3  # component of its eigenvector, from which a parameter is named
 _STRENGTHS = (1.0, 1e-3, 1e-6, 1e-12)
 _MOST_NAMED = 6
+# Chosen. Differences over this share of a value err far too little to give a plain eigenvalue.
+_FEW_FREE, _DIFFERENCE, _PLAIN = 16, 1e-6, 1e-4
 
 
 def require_identifiable(likelihood: Likelihood) -> None:
     """The yields must respond to the free parameters and to mu in independent ways."""
     free = likelihood.constraints.free
-    quadratic = _information(likelihood)
+    theta, live = _generic_values(likelihood), likelihood.exposure > 0
+    if likelihood.observed is not None:
+        live |= likelihood.observed.counts > 0
+    if len(free) <= _FEW_FREE and _is_plainly_regular(likelihood, theta, live):
+        return
+    quadratic = _information(likelihood, theta, live)
     if len(idle := free[~(quadratic.curvature[0, free] > 0)]):
         raise InputError(
             f"nothing determines the free parameter {_listed(likelihood, idle)}: "
@@ -51,16 +58,28 @@ def require_identifiable(likelihood: Likelihood) -> None:
         _require_regular(likelihood, reduced[pairs], quadratic.dense[pairs], positions)
 
 
-def _information(likelihood: Likelihood) -> Quadratic:
+def _is_plainly_regular(likelihood: Likelihood, theta: Floats, live: Mask) -> bool:
+    """From differences of the yields. They cost less than derivatives, but settle no close call."""
+    moved = np.append(likelihood.constraints.free, len(theta))
+    points = as_points(_STRENGTHS[0], theta).repeat(len(moved) + 1, axis=0)
+    points[np.arange(1, len(points)), moved] *= 1 + _DIFFERENCE
+    yields = likelihood.yields(*split_points(points))[:, live]
+    if not (yields >= 0).all():
+        return False
+    yields = yields[:, yields[0] > 0]
+    slopes = (yields[1:] / yields[0] - 1) / _DIFFERENCE
+    sizes = np.linalg.norm(slopes, axis=1, keepdims=True)
+    if not ((sizes > _PLAIN) & (sizes < 1 / _PLAIN)).all():
+        return False
+    return bool(np.linalg.eigvalsh((slopes / sizes) @ (slopes / sizes).T)[0] > _PLAIN)
+
+
+def _information(likelihood: Likelihood, theta: Floats, live: Mask) -> Quadratic:
     """J'J, as the Hessian for one count in each bin, each exactly as expected."""
-    theta = _generic_values(likelihood)
-    live = likelihood.exposure > 0
-    if likelihood.observed is not None:
-        live |= likelihood.observed.counts > 0
     for mu in _STRENGTHS:  # the first at which no negative signal outweighs a background
         if ((yields := likelihood.yields(mu, theta))[live] >= 0).all():
             break
-    live &= yields > 0
+    live = live & (yields > 0)
     exposure = np.divide(1.0, yields, out=np.zeros(len(yields)), where=live)
     data = Dataset(live[None].astype(float), likelihood.nominal_aux[None])
     objective = Objective(likelihood, data, exposure=exposure)
