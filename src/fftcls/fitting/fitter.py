@@ -40,7 +40,8 @@ Range = tuple[float, float]
 
 NOT_NEGATIVE = (0.0, math.inf)
 
-_SMALL_FOOTPRINT = 100_000
+# Calibrated, for speed alone. Steps along floors are work that rows do not share.
+_SMALL_FOOTPRINT, _SMALL_WITH_FLOORS = 100_000, 10_000
 
 
 class Fitted(NamedTuple):
@@ -106,7 +107,9 @@ class Fitter:
         """
         likelihood = self._likelihood
         is_far = len(likelihood.constraints.free) or self._objective.has_large_counts
-        return likelihood.layout.footprint <= _SMALL_FOOTPRINT and not is_far
+        layout = likelihood.layout
+        small = _SMALL_WITH_FLOORS if layout.has_template_floors else _SMALL_FOOTPRINT
+        return layout.footprint <= small and not is_far
 
     def fit(
         self,
