@@ -28,7 +28,7 @@ from random_models import random_model
 import fftcls
 
 # Of the observed limit from toys. Their band has the default, 0.02.
-RTOL = 0.01
+RTOL, CLOSE_RTOL = 0.01, 0.003
 MUST_WARN, NEED_NOT_WARN, TOLERATED_SHARE = 0.05, 0.02, 0.1
 COLUMNS = ("observed", "-2 sigma", "-1 sigma", "median", "+1 sigma", "+2 sigma")
 MASSES = {
@@ -56,6 +56,9 @@ def compare(name, model, with_band):
     band = fftcls.upper_limit(model, method="frequentist", seed=2).expected if with_band else ()
     profile, asymptotic = (fftcls.upper_limit(model, method=m) for m in ("profile", "asymptotic"))
     warns = any("--method frequentist" in warning for warning in profile.warnings)
+    off, boundary = abs(profile.observed / exact.observed - 1), (MUST_WARN, NEED_NOT_WARN)[warns]
+    if abs(off - boundary) < exact.rel_error:  # the toys' error would decide if the check was right
+        exact = fftcls.upper_limit(model, method="frequentist", rtol=CLOSE_RTOL, seed=3)
     differences = [
         np.array([each.observed, *(each.expected if band else ())]) / [exact.observed, *band] - 1
         for each in (profile, asymptotic)

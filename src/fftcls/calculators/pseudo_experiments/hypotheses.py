@@ -26,6 +26,10 @@ from fftcls.likelihood.compiled import Dataset, Likelihood
 from fftcls.likelihood.terms import NO_YIELD
 
 
+# Calibrated, for speed alone: with so many bins and so few events in each, events are thrown.
+_MANY_BINS, _SPARSE_RATE = 256, 0.2
+
+
 class Toys(NamedTuple):
     """One row for each toy."""
 
@@ -81,7 +85,7 @@ class Hypothesis(NamedTuple):
         return Toys(self.rates[None], self.means[None])
 
     def throw(self, count: int, rng: np.random.Generator) -> Toys:
-        counts = rng.poisson(self.rates, (count, len(self.rates))).astype(float)
+        counts = _poisson_counts(self.rates, count, rng)
         deviates = rng.standard_normal((count, len(self.means)))
         down, up = self.sigma_down, self.sigma_up
         if np.array_equal(down, up):
@@ -113,3 +117,15 @@ class Hypothesis(NamedTuple):
         offsets = self.means - toys.measurements
         pulls = offsets / np.where(offsets > 0, self.sigma_up, self.sigma_down)
         return np.asarray(0.5 * np.vecdot(pulls, pulls))
+
+
+def _poisson_counts(rates: Floats, toys: int, rng: np.random.Generator) -> Floats:
+    """Where most stay 0, each bin's events of all toys are thrown at once, and dealt at random."""
+    bins = len(rates)
+    if bins < _MANY_BINS or not rates.mean() < _SPARSE_RATE:
+        return rng.poisson(rates, (toys, bins)).astype(float)
+    counts = np.zeros((toys, bins))
+    of_events = np.repeat(np.arange(bins), rng.poisson(toys * rates))
+    rows = rng.integers(max(toys, 1), size=len(of_events))
+    np.add.at(counts.ravel(), rows * bins + of_events, 1.0)
+    return counts
