@@ -25,7 +25,6 @@ from fftcls.fitting.rows import joined, taken
 from fftcls.likelihood.compiled import Dataset, Likelihood
 from fftcls.likelihood.terms import NO_YIELD
 
-
 # Calibrated, for speed alone: with so many bins and so few events in each, events are thrown.
 _MANY_BINS, _SPARSE_RATE = 256, 0.2
 
