@@ -87,9 +87,12 @@ class Formulas:
             if not free_mu and MU in formula.arguments:  # that one may be infinite at mu = 0
                 first[:, formula.arguments.index(MU)] = 0.0
             for array in (gradient, hessian, hessian.mT, *others):
-                shape = (len(first),) + (1,) * (array.ndim - 2) + (-1,)
-                array[..., arguments] += array[..., target, None] * first.reshape(shape)
-            hessian[:, arguments[:, None], arguments] += gradient[:, target, None, None] * second
+                shape = (-1,) + (1,) * (array.ndim - 2)
+                # One by one, since renaming can make two arguments the same variable.
+                for argument, partial in zip(arguments.tolist(), first.T, strict=True):
+                    array[..., argument] += array[..., target] * partial.reshape(shape)
+            pairs = slice(None), arguments[:, None], arguments
+            np.add.at(hessian, pairs, gradient[:, target, None, None] * second)  # type: ignore[arg-type]
 
 
 def _derivatives(formula: Formula, inputs: Floats, rounding: float) -> tuple[Floats, Floats]:
