@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 from scipy import optimize
-from support.likelihoods import LOG_NORMAL, counting, floats, unit_normal, with_errors
+from support.likelihoods import LOG_NORMAL, counting, floats, unit_normal
+from support.templates import histogram
 
 from fftcls import Channel, MCStats, Model, Rate
 from fftcls.fitting import kinks, local_fit
@@ -88,10 +89,8 @@ def test_newton_alone_follows_the_curved_floor_of_an_empty_bin(seed, mu, count, 
     rng = np.random.default_rng(seed)
     yields = rng.uniform(1.5, 2.0, (2, 2)) * [1, 4]
     errors, signal = rng.uniform(1.8, 2.1, (2, 2)), floats(0.1, 2)
-    background = dict(zip("ab", map(with_errors, yields, errors), strict=True))
-    channel = Channel(
-        signal=with_errors(signal, 0 * signal), background=background, data=[count, 19]
-    )
+    background = dict(zip("ab", map(histogram, yields, errors**2), strict=True))
+    channel = Channel(signal=histogram(signal, 0 * signal), background=background, data=[count, 19])
     rates = [Rate("a", 1.5, samples="a"), Rate("b", 1.2, samples="b")]
     likelihood = Likelihood(Model(channel, [*rates, MCStats(threshold=0)]))
 

@@ -2,7 +2,6 @@
 
 import math
 
-import hist
 import numpy as np
 from scipy import stats
 
@@ -50,12 +49,6 @@ def unit_normal(name, bound=7.0):
 
 def floats(*values):
     return np.array(values, float)
-
-
-def with_errors(values, errors):
-    result = hist.Hist.new.Reg(len(values), 0, 1).Weight()
-    result[...] = np.stack([values, errors**2], axis=1)
-    return result
 
 
 def counting(signal, background, data, factors=(), parameters=(), **options):

@@ -22,10 +22,11 @@ from scipy.special import ndtri
 
 from fftcls.arrays import Complexes
 from fftcls.engine.compound_poisson import CompoundPoisson
-from fftcls.engine.floating_point import LARGEST_EXPONENT, TINY, TINY_FACTOR
+from fftcls.engine.floating_point import TINY, TINY_FACTOR
 from fftcls.engine.fourier_series import Window, fourier_coefficients
 from fftcls.engine.planning import error_floor
 from fftcls.engine.tails import LogTails
+from fftcls.engine.tilt import cumulant, tilted_rates
 
 # All chosen. What is left out, and how far a quantile misses its level, are counted in the error.
 _NEGLIGIBLE_SHARE, _LOOSEST_RTOL = 1e-4, 1e-3  # of rtol, or of this one if that is less
@@ -55,12 +56,9 @@ class DampedSeries:
         self._cumulants = {0.0: 0.0}
 
     def cumulant(self, tilt: float) -> float:
-        """K of the sum without a tilt, as in `tilt`."""
+        """K of the sum without a tilt."""
         if tilt not in self._cumulants:
-            total = self._total
-            growth = np.expm1(np.minimum(tilt * total.weights[0], LARGEST_EXPONENT))
-            per_tilt = total.without_events() + 0.5 * total.sigma**2 * tilt
-            self._cumulants[tilt] = float(growth.dot(total.rates[0]) + tilt * per_tilt)
+            self._cumulants[tilt] = cumulant(self._total, np.array([[tilt]])).item()
         return self._cumulants[tilt]
 
     def tails(self, x: float, hypothesis: float) -> LogTails:
@@ -118,8 +116,7 @@ def damped_series(total: CompoundPoisson, tilt: float, rtol: float) -> DampedSer
         return None
     tilted, negligible = total, _NEGLIGIBLE_SHARE * min(rtol, _LOOSEST_RTOL)
     if tilt:
-        rates = total.rates * np.exp(np.minimum(tilt * total.weights, LARGEST_EXPONENT))
-        shift = total.shift + tilt * total.sigma**2
+        rates, shift = tilted_rates(total, tilt), total.shift + tilt * total.sigma**2
         tilted = CompoundPoisson(total.weights, rates, total.origin, shift, total.sigma)
     low, high = tilted.bounds(negligible)
     needed = math.sqrt(-2 * math.log(negligible)) * (high - low) / (2 * math.pi * total.sigma)

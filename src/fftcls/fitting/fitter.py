@@ -174,18 +174,13 @@ class Fitter:
 
     def may_have_others(self, fitted: Fitted) -> bool:
         """Whether a fit at a fixed mu leaves room for another minimum worth looking for."""
-        if not len(self._likelihood.nonlinear.positions):
-            return False
-        point, box = as_points(fitted.mu, fitted.theta), self._box_holding_mu
-        with np.errstate(all="ignore"):
-            return bool(len(propose_jumps(self._objective, point, box, THOROUGH.shares).row))
+        return self.which_may_have_others(as_points(fitted.mu, fitted.theta))[0]
 
-    def which_may_have_others(self, fits: FittedMany) -> list[bool]:
-        """The same for each of several fits to the only dataset."""
-        rows = range(len(fits.mu))
+    def which_may_have_others(self, points: Floats) -> list[bool]:
+        """The same for each of several fits to the only dataset, by their points."""
+        rows, box = range(len(points)), self._box_holding_mu
         if not len(self._likelihood.nonlinear.positions):
             return [False for _ in rows]
-        points, box = as_points(fits.mu, fits.theta), self._box_holding_mu
         with np.errstate(all="ignore"):
             jumps = propose_jumps(self._objective, points, box, THOROUGH.shares, are_alike=False)
         return [row in jumps.row for row in rows]

@@ -13,7 +13,7 @@ import numpy as np
 
 from fftcls.arrays import Floats
 from fftcls.fitting.fitter import NOT_NEGATIVE, Fitted, Fitter, Range
-from fftcls.likelihood.compiled import Dataset, Likelihood
+from fftcls.likelihood.compiled import Dataset, Likelihood, as_points
 from fftcls.likelihood.terms import NO_YIELD
 
 
@@ -32,9 +32,7 @@ def head_starts(
     rows = np.flatnonzero(fits.converged).tolist()
     if not rows:
         return {}
-    in_doubt = fitter.which_may_have_others(
-        fits if len(rows) == len(keys) else fits.take(fits.converged)
-    )
+    in_doubt = fitter.which_may_have_others(as_points(fits.mu, fits.theta)[fits.converged])
     return {
         keys[row]: HeadStart(fits.row(row), each) for row, each in zip(rows, in_doubt, strict=True)
     }

@@ -174,11 +174,10 @@ def _concavity(likelihood: Likelihood, typical: Floats, residuals: Floats) -> Fl
     concavity = np.empty((len(residuals), len(values)))
     by_typical = residuals.reshape(count, -1, residuals.shape[1])
     for some in _chunks(likelihood, len(values), count * len(_PROBES)):
-        size = len(parameters := nonlinear.positions[some])
-        moved = typical.repeat(size * len(_PROBES), axis=0).reshape(count, size, len(_PROBES), -1)
-        moved[:, np.arange(size), :, parameters] = values[some, None]
-        by_parameter = moved.reshape(count * size, len(_PROBES), -1)
-        below, centre, above = _yields(likelihood, by_parameter).swapaxes(0, 1)
+        size = len(own := np.arange(len(values))[some])
+        own = own[np.arange(count * size) % size]  # for each typical point in turn
+        moved = _moved(typical.repeat(size, axis=0), nonlinear.positions[own], values[own])
+        below, centre, above = _yields(likelihood, moved).swapaxes(0, 1)
         differences = (2 * centre - below - above).reshape(count, size, -1)
         concavity[:, some] = (by_typical @ differences.mT).reshape(-1, size)
     return np.where(np.isnan(concavity), np.inf, concavity)

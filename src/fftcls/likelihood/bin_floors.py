@@ -15,7 +15,7 @@ import numpy as np
 
 from fftcls.arrays import Floats, Indices
 from fftcls.likelihood.block import Block, State
-from fftcls.likelihood.derivatives import YieldSlopes
+from fftcls.likelihood.derivatives import YieldJacobian
 from fftcls.likelihood.template_floors import Kinks
 
 
@@ -44,7 +44,7 @@ class BinFloorsAt(NamedTuple):
 
 
 def bin_floors(
-    block: Block, at: State, slopes: YieldSlopes, weights: Floats, first_bin: int, size: int
+    block: Block, at: State, slopes: YieldJacobian, weights: Floats, first_bin: int, size: int
 ) -> BinFloorsAt:
     """`weights` has w for each dataset and bin, and `size` is that of a point."""
     assert at.margin is not None

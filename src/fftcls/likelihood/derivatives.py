@@ -41,7 +41,7 @@ class BySlots(NamedTuple):
     mixed: Floats  # (point, bin, slot, variable)
 
 
-class YieldSlopes(NamedTuple):
+class YieldJacobian(NamedTuple):
     """J, before the floors of bins and before the chain rule through formulas."""
 
     by_variables: Floats  # (point, bin, variable)
@@ -54,7 +54,7 @@ class Derivatives(NamedTuple):
     gradient: Floats
     hessian: Floats
     slots: BySlots | None
-    of_yields: YieldSlopes
+    of_yields: YieldJacobian
 
 
 class _OfYields(NamedTuple):
@@ -75,7 +75,7 @@ def derivatives(block: Block, at: State, terms: BinTerms, free_mu: bool) -> Deri
 
     # From the yields to the bins' terms.
     gradient = (first[:, None] @ jacobian)[:, 0]
-    of_yields = YieldSlopes(jacobian, None if slots is None else slots.first)
+    of_yields = YieldJacobian(jacobian, None if slots is None else slots.first)
     _add_squares(second, *of_yields, hessian, slots)
     if slots is not None:
         slots = BySlots(slots.first * first[..., None], slots.second, slots.mixed)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import optimize, stats
-from support.likelihoods import floats, with_errors
+from support.templates import histogram
 
 from fftcls import (
     Channel,
@@ -191,8 +191,8 @@ def test_the_fits_of_a_lower_edge_leave_no_more_than_its_error(seed):
 @pytest.mark.filterwarnings("ignore:in the fit, a variation drives a yield down to its floor")
 def test_the_lower_edges_where_the_fit_empties_a_bin():
     """Both fits of a deficit leave the first bin at 0 up to rounding, but the signal fills it."""
-    signal = with_errors(floats(1.2, 2), floats(0, 0))
-    background = with_errors(floats(1, 0.5), floats(1.1, 0.2))
+    signal = histogram([1.2, 2], [0, 0])
+    background = histogram([1, 0.5], [1.1**2, 0.2**2])
     channel = Channel(signal=signal, background=background, data=[0, 1])
     model = Model(channel, [MCStats(threshold=0), Rate("b", 1.2, samples="background")])
     # Both edges are outcomes without events, where toys give about exp(-s).
